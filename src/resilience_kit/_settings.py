@@ -1,0 +1,96 @@
+"""Checks that turn a bad setting into an error at construction."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+Duration = float | timedelta
+Strings = str | Iterable[str]
+
+TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")  # RFC 9110, section 5.6.2
+
+
+@dataclass(frozen=True)
+class Env:
+    """A secret or a rate that comes from an environment variable. Blank counts as unset."""
+
+    name: str
+    default: str | None = field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        text("Env's name", self.name)
+        if self.default is not None:
+            text("Env's default", self.default)
+
+    def _read(self) -> str | None:
+        value = os.environ.get(self.name, "")
+        return value if value.strip() else self.default
+
+
+def seconds(name: str, value: Duration, *, zero: bool = False) -> float:
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{name} must be seconds or a timedelta, not {type(value).__name__}")
+    if not math.isfinite(value) or value < 0 or (value == 0 and not zero):
+        raise ValueError(f"{name} must be finite and {'0 or more' if zero else 'more than 0'}")
+    return float(value)
+
+
+def count(name: str, value: int, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int):
+        raise TypeError(f"{name} must be a whole number, not {type(value).__name__}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}")
+    return value
+
+
+def share(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    if not 0 < value <= 1:
+        raise ValueError(f"{name} must be more than 0 and at most 1; write 50% as 0.5")
+    return value
+
+
+def flag(name: str, value: bool) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {type(value).__name__}")
+    return value
+
+
+def text(name: str, value: str) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{name} must be a string, not {type(value).__name__}")
+    if not value:
+        raise ValueError(f"{name} must not be empty")
+    return value
+
+
+def strings(name: str, value: Strings) -> tuple[str, ...]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return (text(name, value),)
+    return tuple(text(name, item) for item in value)
+
+
+def choice(name: str, value: str, *options: str) -> str:
+    if text(name, value) not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def function(name: str, value: object, *, optional: bool = False) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}")
+
+
+def header_name(name: str, value: str) -> bytes:
+    """The header's name as requests are searched for it: lower-case bytes."""
+    if not TOKEN.fullmatch(text(name, value)):
+        raise ValueError(f"{name} must be a header name such as 'X-Signature', not {value!r}")
+    return value.lower().encode()

@@ -1,0 +1,230 @@
+"""The default store: exact, bounded, and private to its process."""
+
+from __future__ import annotations
+
+import logging
+import math
+import threading
+from collections import OrderedDict, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from .. import _settings
+from ._base import SLACK, Record, Store, StoreError, Usage, Window
+from ._hit_log import HitLog
+
+logger = logging.getLogger("resilience_kit")
+
+_SWEEP = 256  # The most that one call frees from one queue, which keeps pauses short.
+_SECOND_CHANCES = 8
+
+# (owner, fingerprint, response, end of the lease, expiry, seconds it was given to live).
+# A tuple of plain values, because the garbage collector stops visiting those.
+_Entry = tuple[bytes, bytes, bytes | None, float, float, float]
+
+
+class MemoryStore(Store):
+    """Keeps state in this process. `store="memory://"` makes one with the default budgets.
+
+    `max_quotas` bounds the (key, window) pairs that limits track; beyond it the longest idle is
+    forgotten, an exhausted one last. `max_records` and `max_bytes` bound idempotency keys and
+    their responses; beyond them new keys are refused, and no live key is forgotten.
+    """
+
+    shared = False
+
+    def __init__(
+        self,
+        *,
+        max_quotas: int = 200_000,
+        max_records: int = 250_000,
+        max_bytes: int = 256 * 2**20,
+    ) -> None:
+        self._max_quotas = _settings.count("max_quotas", max_quotas)
+        self._max_records = _settings.count("max_records", max_records)
+        self._max_bytes = _settings.count("max_bytes", max_bytes)
+        self._lock = threading.Lock()
+        # Things with one lifetime expire in the order in which they were last written. So there
+        # is a queue for each lifetime, and only its front ever needs looking at.
+        self._logs: defaultdict[int, OrderedDict[str, HitLog]] = defaultdict(OrderedDict)
+        self._expiries: defaultdict[float, OrderedDict[str, float]] = defaultdict(OrderedDict)
+        self._entries: dict[str, _Entry] = {}
+        self._circuits: dict[str, float] = {}
+        self._quotas = self._bytes = 0
+        self._sweep_at = math.inf
+        self._has_evicted = False
+
+    def __len__(self) -> int:
+        """How many quotas and records are held."""
+        return self._quotas + len(self._entries)
+
+    def hit(self, key: str, windows: Sequence[Window], cost: int, now: float) -> Usage:
+        with self._lock:
+            if now >= self._sweep_at:
+                self._sweep(now)
+            answers, found, fits = [], [], True
+            for limit, period in windows:
+                logs = self._logs[period]
+                log = logs.get(key) or HitLog()
+                answer = log.measure(limit, period, cost, now)
+                fits = fits and answer[0] >= 0
+                answers.append(answer)
+                found.append((logs, log, period))
+            if fits:
+                for logs, log, period in found:
+                    log.add(cost, now)
+                    if key in logs:
+                        logs.move_to_end(key)
+                    else:
+                        self._track(logs, key, log, now + period)
+            return now, answers
+
+    def refund(self, key: str, windows: Sequence[Window], cost: int, stamp: float) -> None:
+        with self._lock:
+            for _, period in windows:
+                if log := self._logs[period].get(key):
+                    log.remove(cost, stamp)
+
+    def claim(
+        self,
+        key: str,
+        owner: bytes,
+        fingerprint: bytes,
+        lease: float,
+        ttl: float,
+        take_over: bool,
+        now: float,
+    ) -> Record | None:
+        with self._lock:
+            if now >= self._sweep_at:
+                self._sweep(now)
+            if entry := self._entries.get(key):
+                holder, known, response, lease_end, expiry, _ = entry
+                abandoned = take_over and lease_end <= now + SLACK and known == fingerprint
+                claimable = response is None and (holder == owner or abandoned)
+                if expiry > now + SLACK and not claimable:
+                    return Record(known, response)
+                self._drop(key, entry)
+            elif len(self._entries) >= self._max_records or self._bytes >= self._max_bytes:
+                raise StoreError(
+                    "The memory store is full. Shorten ttl=, raise MemoryStore(max_records=, "
+                    "max_bytes=), or use a shared store such as 'sqlite:///kit.db'."
+                )
+            self._put(key, owner, fingerprint, None, lease, ttl, now)
+            return None
+
+    def renew(self, key: str, owner: bytes, lease: float, ttl: float, now: float) -> bool:
+        with self._lock:
+            entry = self._entries.get(key)
+            if not entry or entry[0] != owner or entry[2] is not None or entry[4] <= now + SLACK:
+                return False
+            self._drop(key, entry)
+            self._put(key, owner, entry[1], None, lease, ttl, now)
+            return True
+
+    def save(self, key: str, owner: bytes, response: bytes, ttl: float, now: float) -> bool:
+        with self._lock:
+            entry = self._entries.get(key)
+            if not entry or entry[0] != owner or entry[4] <= now + SLACK:
+                return False
+            self._drop(key, entry)
+            self._put(key, owner, entry[1], response, 0, ttl, now)
+            self._bytes += len(response)
+            return True
+
+    def release(self, key: str, owner: bytes) -> None:
+        with self._lock:
+            entry = self._entries.get(key)
+            if entry and entry[0] == owner and entry[2] is None:
+                self._drop(key, entry)
+
+    def trip(self, key: str, seconds: float, now: float) -> None:
+        self._circuits[key] = now + seconds
+
+    def tripped(self, key: str, now: float) -> float:
+        return max(self._circuits.get(key, now) - now, 0.0)
+
+    async def acall(self, method: str, *args: Any) -> Any:
+        return getattr(self, method)(*args)
+
+    def _put(
+        self,
+        key: str,
+        owner: bytes,
+        fingerprint: bytes,
+        response: bytes | None,
+        lease: float,
+        ttl: float,
+        now: float,
+    ) -> None:
+        lifetime = lease + ttl
+        expiry = now + lifetime
+        self._entries[key] = (owner, fingerprint, response, now + lease, expiry, lifetime)
+        if lifetime != math.inf:
+            self._expiries[lifetime][key] = expiry
+            if expiry < self._sweep_at:
+                self._sweep_at = expiry
+
+    def _drop(self, key: str, entry: _Entry) -> None:
+        del self._entries[key]
+        if entry[5] != math.inf:
+            del self._expiries[entry[5]][key]
+            self._bytes -= len(entry[2] or b"")
+
+    def _track(self, logs: OrderedDict[str, HitLog], key: str, log: HitLog, expiry: float) -> None:
+        if self._quotas >= self._max_quotas:
+            self._evict()
+        logs[key] = log
+        self._quotas += 1
+        if expiry < self._sweep_at:
+            self._sweep_at = expiry
+
+    def _evict(self) -> None:
+        """Forget an idle quota. A flood of new keys should not buy an exhausted one a new start."""
+        logs = max(self._logs.values(), key=len)
+        for _ in range(_SECOND_CHANCES):
+            key = next(iter(logs))
+            if not logs[key].exhausted:
+                break
+            logs.move_to_end(key)
+        logs.popitem(last=False)
+        self._quotas -= 1
+        if not self._has_evicted:
+            self._has_evicted = True
+            logger.warning(
+                "The memory store is forgetting the longest idle rate limits. "
+                "Raise MemoryStore(max_quotas=) or use a shared store."
+            )
+
+    def _sweep(self, now: float) -> None:
+        due = [self._sweep_logs(period, now) for period in list(self._logs)]
+        due += [self._sweep_entries(lifetime, now) for lifetime in list(self._expiries)]
+        self._sweep_at = min(due, default=math.inf)
+        if not self._entries:
+            self._entries = {}  # An emptied dict keeps its table.
+
+    def _sweep_logs(self, period: int, now: float) -> float:
+        """Free what has expired at the front of a queue, and say when to look again."""
+        logs = self._logs[period]
+        for _ in range(_SWEEP):
+            if not logs:
+                del self._logs[period]
+                return math.inf
+            expiry = next(iter(logs.values())).newest + period
+            if expiry > now:
+                return max(expiry, now + 1)
+            logs.popitem(last=False)
+            self._quotas -= 1
+        return now
+
+    def _sweep_entries(self, lifetime: float, now: float) -> float:
+        expiries = self._expiries[lifetime]
+        for _ in range(_SWEEP):
+            if not expiries:
+                del self._expiries[lifetime]
+                return math.inf
+            key, expiry = next(iter(expiries.items()))
+            if expiry > now:
+                return expiry
+            self._drop(key, self._entries[key])
+        return now
