@@ -1,0 +1,95 @@
+"""Real servers on loopback, started by the tests and stopped by process id."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+WEB_SERVERS = {
+    "uvicorn": "uvicorn {app} --host 127.0.0.1 --port {port} --workers {workers} --no-access-log",
+    "gunicorn": "gunicorn {app} --bind 127.0.0.1:{port} --workers {workers} --threads 16",
+    "hypercorn": "hypercorn {app} --bind 127.0.0.1:{port} --workers {workers}",
+    "waitress": "waitress --listen 127.0.0.1:{port} --threads 16 {app}",
+    "granian-asgi": "granian {app} --interface asgi --host 127.0.0.1 --port {port}",
+    "granian-wsgi": "granian {app} --interface wsgi --host 127.0.0.1 --port {port}"
+    " --blocking-threads 16",
+}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def wait_until(condition, what, timeout=60):
+    """Poll for something that another process or thread will bring about."""
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(0.02)
+    return result
+
+
+class Process:
+    """A command in a process group of its own, with its output kept."""
+
+    def __init__(self, command, **popen):
+        self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
+        self.popen = subprocess.Popen(
+            [str(part) for part in command],
+            stdin=subprocess.DEVNULL,
+            stdout=self._log,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+            **popen,
+        )
+
+    @property
+    def output(self):
+        return os.pread(self._log.fileno(), 2**24, 0).decode(errors="replace")
+
+    def wait_until(self, condition, what):
+        def ready():
+            assert self.popen.poll() is None, f"{self.popen.args} ended:\n{self.output}"
+            return condition()
+
+        return wait_until(ready, what)
+
+    def signal(self, number):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.popen.pid, number)
+
+    def stop(self):
+        self.signal(signal.SIGKILL)
+        self.popen.wait()
+        self._log.close()
+
+
+@contextlib.contextmanager
+def serve(server, app, *flags, workers=1, env=None):
+    """Run `app` ("module:name") under a web server. Yields a `Process` with `.port` and `.url`."""
+    port = free_port()
+    command = WEB_SERVERS[server].format(app=app, port=port, workers=workers).split()
+    process = Process(
+        [sys.executable, "-m", *command, *flags], cwd=ROOT, env={**os.environ, **(env or {})}
+    )
+    try:
+        process.port, process.url = port, f"http://127.0.0.1:{port}"
+        process.wait_until(lambda: is_listening(port), f"{server} to listen")
+        yield process
+    finally:
+        process.stop()
