@@ -1,0 +1,177 @@
+"""The operations of a store in SQLite. Times are Unix microseconds.
+
+A thing that ends within one microsecond has ended, which absorbs the rounding of the caller's
+floats. Each hit holds the running total of its window, so use is a difference of two rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from ._base import Record, StoreError, Usage, Window
+from ._shared import MICROS, instant, micros, usage
+from ._sqlite_file import SQLiteFile
+from ._sweeps import BATCH, HIT_GRACE, Sweeps
+
+_LOG = "FROM resilience_kit_hits WHERE key = ? AND period = ?"
+_NEWEST = f"SELECT at, total {_LOG} ORDER BY at DESC LIMIT 1"
+_OLDEST = f"SELECT at, total - cost {_LOG} AND at > ? AND total >= ? ORDER BY at LIMIT 1"
+_ADD = """
+    INSERT INTO resilience_kit_hits VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (key, period, at)
+    DO UPDATE SET cost = cost + excluded.cost, total = excluded.total
+"""
+_SWEEPS = [
+    f"DELETE FROM resilience_kit_{table} WHERE ({key}) IN"
+    f" (SELECT {key} FROM resilience_kit_{table} WHERE expires <= ? - {grace} LIMIT {BATCH})"
+    for table, key, grace in [
+        ("hits", "key, period, at", HIT_GRACE),
+        ("records", "key", 0),
+    ]
+]
+
+
+class _Row(NamedTuple):
+    owner: bytes
+    fingerprint: bytes
+    lease_ends: int
+    expires: int
+    response: bytes | None
+
+
+_ROW_TYPES = (bytes, bytes, int, int, bytes | None)
+
+
+class SQLiteSession(SQLiteFile):
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self._sweeps = Sweeps()
+
+    def hit(self, key: str, windows: Sequence[Window], cost: int, now: float) -> Usage:
+        with self.writing() as db:
+            self._sweep(db, now)
+            newest = [db.execute(_NEWEST, (key, w.period)).fetchone() or (0, 0) for w in windows]
+            # Someone who read the clock later may have got the lock first.
+            at = max([instant(now), *(last for last, _ in newest)])
+            answer, fits = [at], True
+            for window, (_, total) in zip(windows, newest, strict=True):
+                used, wait = _measure(db, key, window, cost, total, at)
+                fits = fits and used + cost <= window.limit
+                answer += (used, wait)
+            if fits and cost:
+                for (_, period), (_, total) in zip(windows, newest, strict=True):
+                    db.execute(_ADD, (key, period, at, cost, total + cost, at + period * MICROS))
+        return usage(windows, cost, answer)
+
+    def refund(self, key: str, windows: Sequence[Window], cost: int, stamp: float) -> None:
+        where = "WHERE key = :key AND period = :period AND at"
+        with self.writing() as db:
+            for _, period in windows:
+                hit = {"key": key, "period": period, "at": instant(stamp), "cost": cost}
+                if db.execute(
+                    f"UPDATE resilience_kit_hits SET cost = cost - :cost {where} = :at"
+                    " AND cost >= :cost",
+                    hit,
+                ).rowcount:
+                    db.execute(f"DELETE FROM resilience_kit_hits {where} = :at AND cost = 0", hit)
+                    db.execute(
+                        f"UPDATE resilience_kit_hits SET total = total - :cost {where} >= :at", hit
+                    )
+
+    def claim(
+        self,
+        key: str,
+        owner: bytes,
+        fingerprint: bytes,
+        lease: float,
+        ttl: float,
+        take_over: bool,
+        now: float,
+    ) -> Record | None:
+        with self.writing() as db:
+            self._sweep(db, now)
+            if row := _read(db, key, now):
+                has_lapsed = row.lease_ends <= instant(now) + 1
+                abandoned = take_over and has_lapsed and row.fingerprint == fingerprint
+                if row.response is not None or not (row.owner == owner or abandoned):
+                    return Record(row.fingerprint, row.response)
+            _write(db, key, _Row(owner, fingerprint, *_ends(lease, ttl, now), None))
+            return None
+
+    def renew(self, key: str, owner: bytes, lease: float, ttl: float, now: float) -> bool:
+        with self.writing() as db:
+            row = _read(db, key, now)
+            if not row or row.owner != owner or row.response is not None:
+                return False
+            _write(db, key, _Row(owner, row.fingerprint, *_ends(lease, ttl, now), None))
+            return True
+
+    def save(self, key: str, owner: bytes, response: bytes, ttl: float, now: float) -> bool:
+        with self.writing() as db:
+            row = _read(db, key, now)
+            if not row or row.owner != owner:
+                return False
+            _write(db, key, _Row(owner, row.fingerprint, *_ends(0, ttl, now), response))
+            return True
+
+    def release(self, key: str, owner: bytes) -> None:
+        with self.writing() as db:
+            db.execute(
+                "DELETE FROM resilience_kit_records"
+                " WHERE key = ? AND owner = ? AND response IS NULL",
+                (key, owner),
+            )
+
+    def trip(self, key: str, seconds: float, now: float) -> None:
+        with self.writing() as db:
+            expires = instant(now) + micros(seconds)
+            db.execute("REPLACE INTO resilience_kit_circuits VALUES (?, ?)", (key, expires))
+
+    def tripped(self, key: str, now: float) -> float:
+        with self.reading() as db:
+            query = "SELECT expires FROM resilience_kit_circuits WHERE key = ?"
+            rows = db.execute(query, (key,)).fetchall()
+        left: int = rows[0][0] - instant(now) if rows else 0
+        return left / MICROS if left > 1 else 0.0
+
+    def _sweep(self, db: Connection, now: float) -> None:
+        self._sweeps.run_if_due(
+            now, lambda: max(db.execute(sweep, (instant(now),)).rowcount for sweep in _SWEEPS)
+        )
+
+
+def _measure(
+    db: Connection, key: str, window: Window, cost: int, total: int, at: int
+) -> tuple[int, int]:
+    """The units in use, and the wait that `Store.hit` defines."""
+    limit, period = window
+    span = period * MICROS
+    oldest = db.execute(_OLDEST, (key, period, at - span + 1, 0)).fetchone()
+    if not oldest:
+        return 0, span
+    used = total - oldest[1]
+    if cost > limit:
+        return used, span
+    if used + cost > limit:
+        oldest = db.execute(_OLDEST, (key, period, at - span + 1, total + cost - limit)).fetchone()
+    return used, oldest[0] + span - at
+
+
+def _ends(lease: float, ttl: float, now: float) -> tuple[int, int]:
+    lease_ends = instant(now) + micros(lease)
+    return lease_ends, lease_ends + micros(ttl)
+
+
+def _read(db: Connection, key: str, now: float) -> _Row | None:
+    query = f"SELECT {', '.join(_Row._fields)} FROM resilience_kit_records WHERE key = ?"
+    if not (values := db.execute(query, (key,)).fetchone()):
+        return None
+    if not all(map(isinstance, values, _ROW_TYPES)):  # SQLite lets any column hold anything.
+        raise StoreError("a record cannot be read")
+    row = _Row(*values)
+    return row if row.expires > instant(now) + 1 else None
+
+
+def _write(db: Connection, key: str, row: _Row) -> None:
+    db.execute("REPLACE INTO resilience_kit_records VALUES (?, ?, ?, ?, ?, ?)", (key, *row))

@@ -1,0 +1,46 @@
+"""State in an SQLite file, for several workers on one host."""
+
+from __future__ import annotations
+
+import os
+from urllib.parse import unquote
+
+from .. import _settings
+from ._sqlite_session import SQLiteSession
+from ._urls import take_options
+from ._workers import BlockingStore, Session
+
+__all__ = ["SQLiteStore"]
+
+
+class SQLiteStore(BlockingStore):
+    """Keeps state in a file on a local disk, which it creates on first use.
+
+    `source` is a path, `sqlite:///relative/path` or `sqlite:////absolute/path`. A call fails
+    after `timeout` seconds in which no process has got anything done in the file.
+    """
+
+    def __init__(
+        self, source: str | os.PathLike[str], /, *, timeout: _settings.Duration = 1
+    ) -> None:
+        if not isinstance(source, str | os.PathLike):
+            raise TypeError(f"SQLiteStore takes a path or a URL, not {type(source).__name__}")
+        path = os.fspath(source)
+        if "://" in path:
+            url, options = take_options(path, timeout=timeout)
+            if not url.lower().startswith("sqlite:///") or "?" in url:
+                raise ValueError(
+                    "An SQLite URL is sqlite:///relative/path or sqlite:////absolute/path, "
+                    "and its only option is ?timeout="
+                )
+            path, timeout = unquote(url[len("sqlite:///") :]), options["timeout"]
+        if path in ("", ":memory:"):
+            raise ValueError("Name a file, as in 'sqlite:///kit.db', or use store='memory://'")
+        self._path = os.path.abspath(path)
+        super().__init__("SQLite", 1, timeout)  # SQLite has one writer at a time.
+
+    def __repr__(self) -> str:
+        return f"SQLiteStore({self._path!r})"
+
+    def _session(self) -> Session:
+        return SQLiteSession(self._path)
