@@ -4,6 +4,7 @@ A server on PATH is preferred to the one from PyPI. REDIS_SERVER names another R
 POSTGRES_BIN another folder of PostgreSQL's.
 """
 
+import asyncio
 import contextlib
 import functools
 import importlib.util
@@ -14,6 +15,7 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
 
 import psutil
@@ -225,6 +227,51 @@ class PostgreSQLServer(Server):
         """An immediate shutdown: like a crash, but it takes the children along."""
         self.process.popen.send_signal(signal.SIGQUIT)
         self.process.popen.wait(60)
+
+
+class Relay:
+    """Passes connections on to a loopback port. Counts round trips, and can add TLS."""
+
+    def __init__(self, target, tls=None):
+        self.round_trips = 0
+        self.lose_next_reply = False
+        self._target, self._tls = target, tls
+        self._started = threading.Event()
+        self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
+
+    def __enter__(self):
+        self._thread.start()
+        self._started.wait()
+        return self
+
+    def __exit__(self, *error):
+        self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join()
+
+    async def _serve(self):
+        self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
+        listener = await asyncio.start_server(self._relay, "127.0.0.1", 0, ssl=self._tls)
+        self.port = listener.sockets[0].getsockname()[1]
+        self._started.set()
+        await self._stop.wait()
+        listener.close()
+
+    async def _relay(self, from_client, to_client):
+        from_server, to_server = await asyncio.open_connection("127.0.0.1", self._target)
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.gather(
+                self._copy(from_client, to_server, is_reply=False),
+                self._copy(from_server, to_client, is_reply=True),
+            )
+
+    async def _copy(self, reader, writer, is_reply):
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            while data := await reader.read(2**20):
+                if is_reply and self.lose_next_reply:
+                    self.lose_next_reply = False
+                    return
+                self.round_trips += is_reply
+                writer.write(data)
 
 
 def _package(name):

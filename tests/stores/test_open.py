@@ -1,0 +1,166 @@
+import subprocess
+import sys
+import threading
+import traceback
+from datetime import timedelta
+
+import limits.storage
+import psycopg_pool
+import pytest
+import redis
+import redis.asyncio
+
+from resilience_kit.stores import MemoryStore, StoreError, Window
+from resilience_kit.stores._open import open_store
+from resilience_kit.stores.limits import LimitsStore
+from resilience_kit.stores.postgresql import PostgreSQLStore
+from resilience_kit.stores.redis import RedisStore
+from resilience_kit.stores.sqlite import SQLiteStore
+
+
+def everything_said(error):
+    assert error.__cause__ is None
+    assert error.__context__ is None
+    return repr(error) + "".join(traceback.format_exception_only(error))
+
+
+@pytest.mark.parametrize(
+    ("source", "kind"),
+    [
+        ("memory://", MemoryStore),
+        ("sqlite:///kit.db?timeout=0.5", SQLiteStore),
+        ("redis://localhost", RedisStore),
+        ("redis://user:hunter2@[::1]:1/3?prefix=app:&socket_timeout=9", RedisStore),
+        ("rediss://:hunter2@localhost?ssl_ca_certs=ca.pem", RedisStore),
+        ("unix://:hunter2@/redis.sock?db=1", RedisStore),
+        ("redis+cluster://:hunter2@localhost:1,localhost:2", RedisStore),
+        ("rediss+sentinel://localhost,localhost:2/main/1?sentinel_password=hunter2", RedisStore),
+        ("postgresql://kit:hunter2@localhost/app?sslmode=require&connections=2", PostgreSQLStore),
+        ("postgres:///app", PostgreSQLStore),
+        (redis.Redis(password="hunter2"), RedisStore),
+        (redis.asyncio.Redis(ssl=True), RedisStore),
+        (redis.asyncio.BlockingConnectionPool(), RedisStore),
+        (psycopg_pool.ConnectionPool("password=hunter2", open=False), PostgreSQLStore),
+        (limits.storage.MemoryStorage(), LimitsStore),
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_opening_touches_nothing(source, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("socket.socket.connect", lambda *_: pytest.fail("it connected"))
+    threads = set(threading.enumerate())
+    store = open_store(source)
+    assert type(store) is kind
+    assert open_store(store) is store
+    assert "hunter2" not in repr(store)
+    assert set(threading.enumerate()) <= threads
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("url", "fix"),
+    [
+        ("mysql://kit:hunter2@localhost", "redis://"),
+        ("memcached://kit:hunter2@localhost", "storage_from_string"),
+        ("password=hunter2", "postgresql://"),
+        ("memory://?size=1", "MemoryStore"),
+        ("sqlite://kit.db", "sqlite:///relative"),
+        ("sqlite:///kit.db?mode=ro", "only option"),
+        ("sqlite:///:memory:", "memory://"),
+        ("sqlite:///kit.db?timeout=0", "more than 0"),
+        ("redis://:hunter2@localhost?timeout=soon", "seconds"),
+        ("redis://:hunter2@localhost?timeout=nan", "finite"),
+        ("redis://:hunter2@localhost?prefx=a", "prefix"),
+        ("redis://:hunter2@localhost?prefix={a}", "braces"),
+        ("redis://:hunter2@localhost?ssl_ca_certs=ca.pem", "rediss"),
+        ("rediss://:hunter2@localhost?ssl_typo=1", "ssl_typo"),
+        ("redis://:hunter2@localhost/main", "/db"),
+        ("redis://:hunter2@localhost:1,localhost:2", "cluster"),
+        ("redis://:hunter2/x@localhost", "%2F"),
+        ("redis://:hunter2#x@localhost", "%23"),
+        ("redis://:hunter2?x@localhost", "%3F"),
+        ("redis+cluster://:hunter2@localhost/1", "database 0"),
+        ("redis+sentinel://:hunter2@localhost", "/service"),
+        ("postgresql://kit:hunter2%zz@localhost", "%25"),
+        ("postgresql://kit:a@hunter2@localhost", "%40"),
+        ("postgresql://kit:hunter2/x@localhost", "%2F"),
+        ("postgresql://kit:hunter2@localhost?prefx=a", "prefix"),
+        ("postgresql://kit:hunter2@localhost?prefix=a;b", "lower-case"),
+        ("postgresql://kit:hunter2@localhost?connections=0", "at least 1"),
+    ],
+)
+def test_a_bad_url_names_the_fix_and_not_the_password(url, fix):
+    with pytest.raises(ValueError, match=fix) as caught:
+        open_store(url)
+    assert "hunter2" not in everything_said(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("build", "fix"),
+    [
+        (lambda: open_store(b"redis://:hunter2@localhost"), "not bytes"),
+        (lambda: open_store(None), "not NoneType"),
+        (lambda: open_store(redis.Sentinel([("localhost", 1)])), "master_for"),
+        (lambda: open_store(limits.storage.storage_from_string("async+memory://")), "async"),
+        (lambda: SQLiteStore(3), "path"),
+        (lambda: PostgreSQLStore(3), "pool"),
+        (lambda: RedisStore("redis://localhost", timeout="1"), "seconds"),
+        (lambda: RedisStore("redis://localhost", server_clock="no"), "True or False"),
+    ],
+)
+def test_a_wrong_type_names_the_fix(build, fix):
+    with pytest.raises(TypeError, match=fix) as caught:
+        build()
+    assert "hunter2" not in everything_said(caught.value)
+
+
+@pytest.mark.parametrize("backend", ["redis", "postgresql"])
+def test_a_refused_password_is_in_no_message(server, closing):
+    store = closing(open_store(server.url.replace("s3cret", "hunter2")))
+    with pytest.raises(StoreError, match=r"(?i)password") as caught:
+        store.tripped("key", 0)
+    assert "hunter2" not in everything_said(caught.value)
+
+
+def test_a_password_that_the_server_echoes_is_masked(postgres, closing):
+    store = closing(open_store(postgres.url.replace("/postgres", "/pg-s3cret")))
+    with pytest.raises(StoreError, match=r'"\*\*\*" does not exist'):
+        store.tripped("key", 0)
+
+
+def test_a_relative_sqlite_path_is_fixed_at_construction(tmp_path, monkeypatch, closing):
+    monkeypatch.chdir(tmp_path)
+    stores = [
+        open_store("sqlite:///my%20kit.db"),
+        open_store(f"sqlite:///{tmp_path}/my kit.db"),
+        SQLiteStore("my kit.db", timeout=timedelta(seconds=2)),
+    ]
+    monkeypatch.chdir(tmp_path.parent)
+    answers = [closing(store).hit("key", [Window(5, 60)], 1, 100)[1] for store in stores]
+    assert answers == [[(4, 60)], [(3, 60)], [(2, 60)]]
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("url", "drivers"),
+    [("memory://", []), ("redis://localhost", ["redis"]), ("postgresql:///app", ["psycopg"])],
+)
+def test_only_the_driver_in_use_is_imported(url, drivers):
+    done = python(
+        f"import sys; from resilience_kit.stores._open import open_store; open_store({url!r});"
+        "print([name for name in ('psycopg', 'redis', 'sqlite3') if name in sys.modules])"
+    )
+    assert done.stdout.strip() == str(drivers), done.stderr
+
+
+@pytest.mark.parametrize(("extra", "driver"), [("redis", "redis"), ("postgresql", "psycopg")])
+def test_a_missing_driver_names_its_extra(extra, driver):
+    done = python(
+        f"import sys; sys.modules[{driver!r}] = None;"
+        f"from resilience_kit.stores._open import open_store; open_store('{extra}://localhost')"
+    )
+    assert done.stderr.splitlines()[-1].startswith("ImportError")
+    assert f"pip install '.[{extra}]'" in done.stderr
