@@ -1,0 +1,103 @@
+"""Signature schemes, for `Signature`. To add one, see `Scheme`."""
+
+from __future__ import annotations
+
+from .._settings import Strings
+from ._fields import Fields
+from ._scheme import Scheme
+from ._standard_webhooks import StandardWebhooks
+from ._stripe import Stripe
+from ._twilio import Twilio
+
+__all__ = [
+    "Scheme",
+    "body_only",
+    "fields",
+    "github",
+    "shopify",
+    "slack",
+    "standard_webhooks",
+    "stripe",
+    "timestamped",
+    "twilio",
+]
+
+
+def timestamped(
+    signature_header: str = "X-Signature",
+    timestamp_header: str = "X-Timestamp",
+    *,
+    separator: str = ".",
+) -> Scheme:
+    """`sha256=<hex>` over the timestamp in Unix milliseconds, `separator` and the body."""
+    if not isinstance(separator, str):
+        raise TypeError("separator must be a string")
+    return Scheme(
+        "timestamped",
+        header=signature_header,
+        timestamp_header=timestamp_header,
+        timestamp_unit="ms",
+        signed="{timestamp}" + separator + "{body}",
+        prefix="sha256=",
+    )
+
+
+def body_only(header: str = "X-Signature") -> Scheme:
+    """`sha256=<hex>` over the body. It has no timestamp, so it can be replayed."""
+    return Scheme("body_only", header=header, prefix="sha256=")
+
+
+def fields(
+    *names: str,
+    optional: Strings = (),
+    member: str = "signature",
+    delimiter: str = "|",
+    allow_delimiter: bool = False,
+) -> Scheme:
+    """Hex, in the JSON body's `member`, over the named values joined by `delimiter`.
+
+    A name is a path parameter (`"{partner}"`), a JSON field (`"user.email"`) or a field of each
+    item of a list (`"user.candidates[].id"`). Those in `optional` are `""` if absent or null.
+    A value that holds a delimiter is refused unless `allow_delimiter` is on.
+    """
+    return Fields(names, optional, member, delimiter, allow_delimiter)
+
+
+def standard_webhooks() -> Scheme:
+    """Standard Webhooks, under its own headers or Svix's. Text secrets are `whsec_<base64>`."""
+    return StandardWebhooks()
+
+
+def stripe() -> Scheme:
+    """Stripe's `Stripe-Signature`."""
+    return Stripe()
+
+
+def github() -> Scheme:
+    """GitHub's `X-Hub-Signature-256`. It has no timestamp, so it can be replayed."""
+    return Scheme("github", header="X-Hub-Signature-256", prefix="sha256=")
+
+
+def slack() -> Scheme:
+    """Slack's `X-Slack-Signature`."""
+    return Scheme(
+        "slack",
+        header="X-Slack-Signature",
+        timestamp_header="X-Slack-Request-Timestamp",
+        signed="v0:{timestamp}:{body}",
+        prefix="v0=",
+    )
+
+
+def shopify() -> Scheme:
+    """Shopify's `X-Shopify-Hmac-SHA256`. It has no timestamp, so it can be replayed."""
+    return Scheme("shopify", header="X-Shopify-Hmac-SHA256", encoding="base64")
+
+
+def twilio(*, base_url: str | None = None) -> Scheme:
+    """Twilio's `X-Twilio-Signature`. It has no timestamp, so it can be replayed.
+
+    It signs the public URL. Behind a proxy that hides it, give its scheme and host, and any
+    prefix that the proxy strips, as `base_url`.
+    """
+    return Twilio(base_url)

@@ -1,0 +1,203 @@
+"""One request's way through one layer of the kit. Adapters drive it; the rules are here.
+
+1. `admit` runs the guards. It gives a response if one of them answers in the handler's place.
+2. `begin` and `record` are told of the response on its way out. When either returns True, the
+   adapter runs `settle` before sending any more.
+3. Whatever happens, the adapter runs `settle` at the end if `watchers` are left.
+
+Layers nest: around and inside an app's middleware, and in mounted apps. They share the request's
+ID and `taken`, and only the outermost stamps the response.
+"""
+
+from __future__ import annotations
+
+import io
+import logging
+from collections.abc import Sequence
+from time import perf_counter
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from ._flow import Flow
+from ._guards.base import Phase, Taken
+from ._guards.rate_limit import QUOTA_HEADERS, quota_headers
+from ._headers import RawHeaders
+from ._messages import Request, Response
+from ._outcome import Outcome, Watcher
+from ._plan import Covering
+from .errors import AppError, InternalServerError
+
+if TYPE_CHECKING:
+    from ._kit import Kit
+    from ._protection import Protection
+
+logger = logging.getLogger("resilience_kit")
+
+KEY = "resilience_kit.exchange"  # In the ASGI scope or WSGI environ, while the request lasts.
+
+
+class Exchange(Outcome):
+    crashed = False
+    _late: Covering = ()
+    _announced: tuple[Protection, ...] = ()
+    _chunks: io.BytesIO | None = None
+    _room: int | None = None  # While the body is being recorded: how much more is wanted,
+    _expected: int | None = None  # and how much more `Content-Length` promises.
+
+    def __init__(self, kit: Kit, request: Request, outer: Exchange | None) -> None:
+        self.kit, self.request, self.outer = kit, request, outer
+        self.watchers: list[Watcher] = []
+        if outer is None:
+            ids = kit._request_id
+            self._began = perf_counter()
+            self._raw_id = ids._choose(request._header(ids._name), kit._runtime.clock.time())
+            self.id: str = self._raw_id.decode()
+            self.taken: Taken = {}
+        else:
+            self.id, self.taken = outer.id, outer.taken
+
+    def admit(self, guards: Covering, later: Covering = ()) -> Flow[Response | None]:
+        """Run `guards`. The body is also read now if a guard that runs `later` will need it."""
+        request = self.request
+        if request.method == "OPTIONS" and request._is_preflight():
+            return None
+        self.ran = False
+        try:
+            for binding, request._params in guards:
+                if not binding.enabled:
+                    continue
+                guard = binding.guard
+                if self.kit._async_caller and guard._phase is not Phase.EARLY:
+                    yield from request._identify()
+                result = yield from guard._admit(request, binding, self.taken)
+                if isinstance(result, Response):
+                    return result
+                if result is not None:
+                    self.watchers.append(result)
+            for binding, _ in later:
+                if request._body is None and binding.enabled and binding.guard._reads_body(request):
+                    yield request._read()
+        except Exception as error:
+            if refusal := self.recognise(error):
+                return refusal
+            raise
+        self.ran = True
+        return None
+
+    def admit_early(self, protections: tuple[Protection, ...]) -> Flow[Response | None]:
+        """Before the app's own authentication: the early guards of the kit and of the view."""
+        method, path = self.request.method, self.request.path
+        _, early, late = self.kit._plan.select(method, path)
+        self._late, self._announced = late, protections
+        for protection in protections:
+            own = self.kit._plan_for(protection, protection.name).select(method, path)
+            early, late = early + own.early, late + own.late
+        return self.admit(early, late)
+
+    def admit_late(self, protection: Protection | None = None) -> Flow[Response | None]:
+        """After it: the kit's late guards unless they have run, and the rest of the view's."""
+        guards, self._late = self._late, ()
+        if protection is not None:
+            request = self.request
+            plan = self.kit._plan_for(protection, f"{request.method} {request.route}")
+            own = plan.select(request.method, request.path)
+            missed = () if protection in self._announced else own.early
+            guards = missed + guards + own.late
+        return self.admit(guards)
+
+    def begin(self, status: int, headers: Sequence[tuple[bytes, bytes]]) -> bool:
+        """The response begins. True if the watchers need no more of it."""
+        if self.crashed:
+            return True
+        self.status, self.headers = status, headers
+        room = None
+        for watcher in self.watchers:
+            wanted = watcher.wants_body(self)
+            if wanted is not None and (room is None or wanted > room):
+                room = wanted
+        if room is None:
+            return True
+        expected = 0 if status in (204, 304) else _content_length(headers)
+        if expected == 0:  # The headers are all that the client will wait for.
+            self.body = b""
+            return True
+        self._room, self._expected = room, expected
+        return expected is not None and expected > room
+
+    def record(self, chunk: bytes, last: bool) -> bool:
+        """A piece of the body is about to go out. True if the watchers need no more of it."""
+        if self._room is None:
+            return False
+        self._room -= len(chunk)
+        if self._room < 0:
+            return True
+        if self._expected is not None:
+            self._expected -= len(chunk)
+            if self._expected < 0 or (last and self._expected):
+                return True
+            last = not self._expected
+        if last and self._chunks is None:
+            self.body = bytes(chunk)
+            return True
+        self._chunks = self._chunks or io.BytesIO()
+        self._chunks.write(chunk)
+        if last:
+            self.body = self._chunks.getvalue()
+        return last
+
+    def settle(self) -> Flow[None]:
+        self._room = self._chunks = None
+        while self.watchers:
+            yield from self.watchers.pop().settle(self)
+
+    def stamps(self) -> tuple[RawHeaders, tuple[bytes, ...]]:
+        """The headers of every response, and the names that they replace."""
+        name = self.kit._request_id._name
+        elapsed = b"%d" % ((perf_counter() - self._began) * 1000)
+        headers = [(name, self._raw_id), (b"x-response-time", elapsed)]
+        if self.taken and (quota := quota_headers(self.taken)):
+            return headers + quota, (name, b"x-response-time", *QUOTA_HEADERS)
+        return headers, (name, b"x-response-time")
+
+    def render(self, error: AppError) -> Response:
+        return self.kit._dialect._render(error, self.id, self.kit._runtime.clock.time())
+
+    def recognise(self, error: Exception, known: AppError | None = None) -> Response | None:
+        """The response for an exception that stands for an error. None if it is a crash.
+
+        `known` is what the adapter makes of it, if it is one of the framework's own.
+        """
+        meaning = known or self.kit._exceptions.translate(error)
+        if meaning is None:
+            return None
+        self.error = error
+        if meaning.status >= 500 and meaning is not error and known is None:
+            self._log(logger, logging.WARNING, error)
+        return self.render(meaning)
+
+    def crash(self, error: BaseException, log: logging.Logger = logger) -> None:
+        """Note an unexpected exception, and log it unless a layer further in has."""
+        if not (self.crashed and self.error is error):
+            self._log(log, logging.ERROR, error)
+        self.note_crash(error)
+
+    def note_crash(self, error: BaseException) -> None:
+        exchange: Exchange | None = self
+        while exchange is not None:
+            exchange.crashed, exchange.error = True, error
+            exchange = exchange.outer
+
+    def crash_response(self) -> Response:
+        return self.render(InternalServerError())
+
+    def _log(self, log: logging.Logger, level: int, error: BaseException) -> None:
+        path, method = quote(self.request.path, errors="replace"), quote(self.request.method)
+        message, extra = "Exception on %s [%s], request %s", {"request_id": self.id}
+        log.log(level, message, path, method, self.id, exc_info=error, extra=extra)
+
+
+def _content_length(headers: Sequence[tuple[bytes, bytes]]) -> int | None:
+    for name, value in headers:
+        if name.lower() == b"content-length":
+            return int(value) if value.isdigit() else None
+    return None

@@ -1,0 +1,130 @@
+"""One request's ownership of a key in a store.
+
+    free --acquire--> held --save--> saved --ttl--> free
+                       |---release--> free
+                       '---abandon, or the worker dies--> abandoned, once the lease ends
+
+On a shared store the keeper's thread renews the lease while the claim is held. In a store that
+dies with its process there is no dead worker to wait for, so the lease starts at `abandon`.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
+
+from .._binding import Binding
+from .._faults import fault
+from .._flow import Flow
+from ..errors import AppError
+from ..stores import Record, StoreError
+
+_RETRY_SECONDS = 0.25
+
+
+class Claim:
+    def __init__(self, binding: Binding, key: str, lease: float, ttl: float) -> None:
+        self.binding, self.link, self.key = binding, binding.link, key
+        self._lease, self._ttl = lease, ttl
+        self._owner = os.urandom(16)
+
+    def acquire(self, fingerprint: bytes, take_over: bool) -> Flow[Record | None]:
+        """None if the key is now ours. A lease of 0 marks the key for `ttl`, and is not renewed."""
+        link, lease = self.link, self._lease
+        if lease and not link.shared:
+            lease = math.inf
+        try:
+            record: Record | None = yield link.claim(
+                self.key, self._owner, fingerprint, lease, self._ttl, take_over, self.binding.now()
+            )
+        except BaseException as error:
+            self._keep_trying(self._release_now, self._lease)  # It may have landed all the same.
+            if isinstance(error, StoreError):
+                raise self.unavailable("claim", error) from None
+            raise
+        if record is None and lease and link.shared:
+            chore = partial(copy_context().run, self._renew_now)
+            link.keeper.repeat(self, chore, lease / 3, first=lease / 3)
+        return record
+
+    def save(self, response: bytes) -> Flow[None]:
+        link = self.link
+        try:
+            saved = yield link.save(self.key, self._owner, response, self._ttl, self.binding.now())
+        except BaseException as error:
+            self._keep_trying(partial(self._save_now, response), self._ttl)
+            if not isinstance(error, StoreError):
+                raise
+            self.binding.store_failed("save", error)
+        else:
+            if link.shared:
+                link.keeper.cancel(self)
+            if not saved:
+                self._report_loss()
+
+    def release(self) -> Flow[None]:
+        try:
+            yield self.link.release(self.key, self._owner)
+        except BaseException as error:
+            self._keep_trying(self._release_now, self._lease + self._ttl)
+            if not isinstance(error, StoreError):
+                raise
+            self.binding.store_failed("release", error)
+        else:
+            self.link.keeper.cancel(self)
+
+    def abandon(self) -> None:
+        if self.link.shared:
+            self.link.keeper.cancel(self)
+        else:
+            self._renew_now()
+
+    def unavailable(self, operation: str, error: StoreError) -> AppError:
+        self.binding.store_failed(operation, error)
+        # Only the memory store's own text is fit for a client: it names the way out.
+        message = None if self.link.shared else str(error)
+        return fault("store_unavailable", message, headers={"Retry-After": "1"})
+
+    def _keep_trying(self, write: Callable[[], None], seconds: float) -> None:
+        if not self.link.shared:
+            return
+        give_up = time.monotonic() + seconds
+
+        def chore() -> bool:
+            try:
+                write()
+            except StoreError:
+                return time.monotonic() < give_up
+            return False
+
+        self.link.keeper.repeat(self, partial(copy_context().run, chore), _RETRY_SECONDS, first=0)
+
+    def _renew_now(self) -> bool:
+        store, now = self.link.store, self.binding.now()
+        try:
+            return store.renew(self.key, self._owner, self._lease, self._ttl, now)
+        except StoreError as error:
+            self.binding.store_failed("renew", error)
+            return True
+
+    def _save_now(self, response: bytes) -> None:
+        store, now = self.link.store, self.binding.now()
+        try:
+            saved = store.save(self.key, self._owner, response, self._ttl, now)
+        except StoreError:
+            # A store that is too full for the response may still be able to hold the key.
+            store.renew(self.key, self._owner, self._lease, self._ttl, now)
+            raise
+        if not saved:
+            self._report_loss()
+
+    def _release_now(self) -> None:
+        self.link.store.release(self.key, self._owner)
+
+    def _report_loss(self) -> None:
+        error = StoreError("the claim was lost while the handler ran, so it may run twice")
+        self.binding.store_failed("save", error)

@@ -1,0 +1,206 @@
+"""An exact sliding-window rate limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
+
+from .. import _settings, keys
+from .._binding import Binding
+from .._clock import Clock
+from .._faults import fault, whole_ms, whole_seconds
+from .._flow import Flow, arun, run
+from .._headers import RawHeaders
+from .._messages import Request
+from .._settings import Env, Strings
+from ..errors import AppError
+from ..events import Limited
+from ..stores import StoreError
+from ..stores._base import SLACK
+from .base import Admission, Description, Guard, Phase, Taken
+from .rates import Windows, fixed_rate, parse_rate
+
+QUOTA_HEADERS = (b"x-ratelimit-limit", b"x-ratelimit-remaining", b"x-ratelimit-reset")
+
+Key = Callable[[Request], object]
+
+_BY_ADDRESS = (keys.ip, keys.everyone, keys.endpoint)
+
+
+class RateLimit(Guard):
+    """Admits at most N requests in any window, for each key. Refused requests cost nothing.
+
+    `rate` is text such as `"10/second;600/minute"`, an `Env`, or a function of the request that
+    returns such text. `key` is a function from `keys`, one of your own, or a tuple of them.
+    Guards with the same `label` share a quota. `cost` is a number or a function of the request.
+    """
+
+    _keeps_state = True
+
+    def __init__(
+        self,
+        rate: str | Env | Callable[[Request], Any],
+        *,
+        key: Key | tuple[Key, ...] = keys.ip,
+        label: str | None = None,
+        cost: int | Callable[[Request], Any] = 1,
+        on_store_error: Literal["allow", "deny"] = "allow",
+        paths: Strings | None = None,
+        exclude: Strings = (),
+        methods: Strings | None = None,
+        store: object = None,
+        clock: Clock | None = None,
+    ) -> None:
+        super().__init__(paths=paths, exclude=exclude, methods=methods)
+        if not (isinstance(rate, str | Env) or callable(rate)):
+            raise TypeError("rate must be text such as '60/minute', an Env or a function")
+        self._rate_for = rate if callable(rate) else None
+        self._windows = () if callable(rate) else fixed_rate(rate)
+        self._cost_for = cost if callable(cost) else None
+        self._cost = 1 if callable(cost) else self._checked_cost(cost)
+        self._keys = key if isinstance(key, tuple) and key else (key,)
+        for function in self._keys:
+            _settings.function("key", function)
+        self._label = None if label is None else _settings.text("label", label)
+        self._denies = _settings.choice("on_store_error", on_store_error, "allow", "deny") == "deny"
+        self._needs_route = keys.endpoint in self._keys
+        if keys.caller in self._keys:
+            self._phase = Phase.LATE
+        elif all(map(_needs_no_login, self._keys)) and not (self._rate_for or self._cost_for):
+            self._phase = Phase.EARLY
+        self._own(store, clock)
+
+    def hit(self, key: str = "", *, cost: int | None = None) -> None:
+        """Take quota for `key`, or raise the 429."""
+        run(self._hit(key, cost))
+
+    async def ahit(self, key: str = "", *, cost: int | None = None) -> None:
+        """`hit`, from a coroutine."""
+        await arun(self._hit(key, cost))
+
+    def _hit(self, key: str, cost: int | None) -> Flow[None]:
+        if self._rate_for or (self._cost_for and cost is None):
+            raise TypeError("This limit's rate or cost comes from a request, and hit() has none")
+        cost = self._cost if cost is None else self._checked_cost(cost)
+        return self._take(self._home, f"={key}", self._windows, cost, {})
+
+    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Admission:
+        windows, cost, whose = self._windows, self._cost, ""
+        for function in self._keys:
+            value = yield function(request)  # type: ignore[operator]
+            # Marked, so that nobody can spend an address's quota by naming it in a header.
+            part = f"@{keys.ip(request)}" if value is None else f"={value}"
+            whose = f"{len(whose)}{whose}{part}" if whose else part
+        if self._rate_for:
+            windows = parse_rate(_settings.text("A rate", (yield self._rate_for(request))))
+        if self._cost_for:
+            cost = _settings.count("A cost", (yield self._cost_for(request)), least=0)
+        if cost:
+            yield from self._take(binding, whose, windows, cost, taken)
+        return None
+
+    def _take(
+        self, binding: Binding, whose: str, windows: Windows, cost: int, taken: Taken
+    ) -> Flow[None]:
+        link, now = binding.link, binding.now()
+        key = link.key(binding.prefix + whose)
+        if key in taken and taken[key][3].link.store is link.store:
+            return
+        try:
+            stamp, answers = yield link.hit(key, windows, cost, now)
+        except StoreError as error:
+            binding.store_failed("hit", error)
+            if self._denies:
+                raise fault("store_unavailable", headers={"Retry-After": "1"}) from None
+            return
+        at = 0 if len(answers) == 1 else _tightest(answers)
+        left, wait = answers[at]
+        limit = windows[at][0]
+        if left >= 0:
+            taken[key] = (left, -(now + wait), limit, binding, windows, cost, stamp)
+            return
+        yield from _refund(taken)
+        binding.emit(Limited(label=self._label or "default", retry_after=wait))
+        raise self._refusal(limit, max(left + cost, 0), wait, now)
+
+    def _refusal(self, limit: int, remaining: int, wait: float, now: float) -> AppError:
+        return fault(
+            "rate_limit_exceeded",
+            details={"label": self._label or "default", "retry_after_ms": whole_ms(wait)},
+            headers={
+                "Retry-After": str(whole_seconds(wait)),
+                "X-RateLimit-Limit": str(limit),
+                "X-RateLimit-Remaining": str(remaining),
+                "X-RateLimit-Reset": str(math.ceil(now + wait - SLACK)),
+            },
+        )
+
+    def _checked_cost(self, cost: int) -> int:
+        _settings.count("cost", cost)
+        if any(cost > limit for limit, _ in self._windows):
+            raise ValueError("cost is more than the limit, so no request could ever pass")
+        return cost
+
+    def _identity(self, where: str) -> tuple[str, bool]:
+        if self._label is not None:
+            return f"limit label {self._label}", True
+        rate = _name(self._rate_for) if self._rate_for else [tuple(w) for w in self._windows]
+        return f"limit {where} {self._scope} {rate} {[_name(key) for key in self._keys]}", False
+
+    def _check_beside(self, earlier: Sequence[Guard]) -> None:
+        super()._check_beside(earlier)
+        for other in earlier:
+            shares = isinstance(other, RateLimit) and self._label and other._label == self._label
+            if shares and other._windows != self._windows:  # type: ignore[attr-defined]
+                raise ValueError(f"Limits labelled {self._label!r} share a quota: give one rate")
+
+    def _callbacks(self) -> Iterable[object]:
+        return [*self._keys, self._rate_for, self._cost_for]
+
+    def _describe(self) -> Description:
+        return Description(
+            ["rate_limit_exceeded", *(["store_unavailable"] if self._denies else [])],
+            response_headers=["X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset"],
+        )
+
+
+def quota_headers(taken: Taken) -> RawHeaders:
+    """The headers for the tightest of the quotas that a request has taken from, if any."""
+    tightest = None
+    for quota in taken.values():
+        if quota and (tightest is None or quota[:2] < tightest[:2]):
+            tightest = quota
+    if tightest is None:
+        return []
+    return [
+        (b"x-ratelimit-limit", b"%d" % tightest[2]),
+        (b"x-ratelimit-remaining", b"%d" % tightest[0]),
+        (b"x-ratelimit-reset", b"%d" % math.ceil(-tightest[1] - SLACK)),
+    ]
+
+
+def _tightest(answers: Sequence[tuple[int, float]]) -> int:
+    """Of full windows, the one with the longest wait. Of others, the one with least left."""
+    return min(range(len(answers)), key=lambda at: (max(answers[at][0], -1), -answers[at][1]))
+
+
+def _refund(taken: Taken) -> Flow[None]:
+    """A request that one limit refuses must not drain the limits before it."""
+    for key in [key for key, quota in taken.items() if quota]:
+        binding, windows, cost, stamp = taken.pop(key)[3:]
+        try:
+            yield binding.link.refund(key, windows, cost, stamp)
+        except StoreError as error:
+            binding.store_failed("refund", error)
+
+
+def _needs_no_login(key: object) -> bool:
+    return key in _BY_ADDRESS or isinstance(key, keys._Header)
+
+
+def _name(function: object) -> str:
+    """A name that is the same in every process, which a `repr` with an address is not."""
+    if isinstance(function, keys._Header):
+        return f"header {function.name.decode()}"
+    return getattr(function, "__name__", type(function).__name__)

@@ -1,0 +1,26 @@
+"""Stripe: the timestamp and any number of signatures share one header."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .._faults import fault
+from .._messages import Request
+from ._scheme import Scheme
+
+
+class Stripe(Scheme):
+    def __init__(self) -> None:
+        super().__init__(
+            "stripe", header="Stripe-Signature", signed="{timestamp}.{body}", prefix="v1="
+        )
+
+    def read(self, request: Request) -> tuple[Sequence[str], str]:
+        items = [item.strip() for item in self.require(request, "Stripe-Signature").split(",")]
+        timestamps = [item[2:] for item in items if item.startswith("t=")]
+        if not timestamps:
+            raise fault("invalid_signature", "Stripe-Signature is not 't=...,v1=...'")
+        return [item for item in items if item.startswith("v1=")], timestamps[0]
+
+    def attach(self, request: Request, signature: str, timestamp: str) -> Request:
+        return request.replace(headers={"Stripe-Signature": f"t={timestamp},{signature}"})

@@ -1,0 +1,40 @@
+"""A clock that moves only when it is told to."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+
+from .. import _settings
+
+
+class FakeClock:
+    """Starts at `start` (Unix seconds). Sleeping on it advances it and returns at once.
+
+    `sleeps` lists every wait that was asked for, in seconds.
+    """
+
+    def __init__(self, start: float = 1_700_000_000) -> None:
+        self._start = _settings.seconds("start", start, zero=True)
+        self._elapsed_ns = 0  # Whole nanoseconds, so that many small steps add up exactly.
+        self._lock = threading.Lock()
+        self.sleeps: list[float] = []
+
+    def advance(self, seconds: _settings.Duration) -> None:
+        step = round(_settings.seconds("seconds", seconds, zero=True) * 1e9)
+        with self._lock:
+            self._elapsed_ns += step
+
+    def time(self) -> float:
+        return self._start + self.monotonic()
+
+    def monotonic(self) -> float:
+        return self._elapsed_ns / 1e9
+
+    def sleep(self, seconds: float, /) -> None:
+        self.sleeps.append(seconds)
+        self.advance(seconds)
+
+    async def asleep(self, seconds: float, /) -> None:
+        self.sleep(seconds)
+        await asyncio.sleep(0)
