@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 import math
@@ -11,7 +12,7 @@ from types import TracebackType
 from typing import Any, Self, TypeVar, cast
 
 from .. import _settings
-from .._binding import Binding
+from .._binding import Binding, Runtime
 from .._clock import Clock
 from .._emitter import Emitter, Listeners
 from .._faults import whole_ms, whole_seconds
@@ -171,6 +172,14 @@ class CircuitBreaker(Guard):
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         await arun(self._exit(error))
+
+    def _for_host(self, host: str, runtime: Runtime) -> Self:
+        """A breaker with these settings and a circuit of its own, for calls to `host`."""
+        twin = copy.copy(self)
+        twin._name = f"{self._name} {host}" if self._is_named else host
+        twin._circuit, twin._next_look = self._circuit.fresh(twin._changed), -math.inf
+        twin._bound = Binding(twin, runtime, "outbound", twin._identity("")[0])
+        return twin
 
     def _around(self, step: Step) -> Flow[Any]:
         call = yield from self._enter()

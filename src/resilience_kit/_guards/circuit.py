@@ -10,6 +10,7 @@ and its result counts only in that epoch.
 
 from __future__ import annotations
 
+import copy
 import enum
 import itertools
 import threading
@@ -103,6 +104,13 @@ class Circuit:
         self._in_flight: dict[int, float] = {}
         self._places = itertools.count(1)
         self._changes: deque[tuple[State, State]] = deque()
+
+    def fresh(self, on_change: Callable[[State, State], None]) -> Circuit:
+        """A closed circuit with the same settings."""
+        with self._lock:
+            rule = copy.deepcopy(self.rule)
+        rule.reset()
+        return Circuit(rule, self.successes, self.open_for, self.probes, on_change)
 
     def state(self, now: float) -> State:
         with self._lock:
