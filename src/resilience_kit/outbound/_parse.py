@@ -1,0 +1,97 @@
+"""Another service's answer, or the lack of one, as an `AppError`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._clock import SystemClock
+from .._envelopes import as_text
+from .._faults import CLASSES, whole_seconds
+from .._guards.verdicts import status_of
+from .._request_id import _is_sane
+from ..errors import AppError, BadGatewayError, CircuitOpenError, ValidationError
+from ._envelope import Envelope, read_envelope
+from ._failures import classify
+from ._waits import asked_wait
+
+_VALIDATION_CODES = ("schema_invalid", "VALIDATION_ERROR")
+_LONGEST_DISPLAY = 1000
+
+
+def parse_error(response: object) -> AppError | None:
+    """The error that a response stands for, in any dialect, or None if its status is under 400.
+
+    It takes a response of httpx, httpx2, requests, Werkzeug or the kit. It also takes a client's
+    exception, which gives the code `TIMEOUT`, `NETWORK_ERROR` or `UNKNOWN_ERROR`. `str(error)` is
+    `message: field - details`. Of the response's headers only the wait is kept, as `Retry-After`.
+    """
+    if isinstance(response, BaseException):
+        return _from_exception(response)
+    status = getattr(response, "status_code", None) or getattr(response, "status", None)
+    if not isinstance(status, int):
+        raise TypeError(f"Give a response or an exception, not {type(response).__name__}")
+    if status < 400:
+        return None
+    if status > 599:
+        return BadGatewayError("The response's status is not valid", code="UNKNOWN_ERROR")
+    return _from_response(status, getattr(response, "headers", {}), read_envelope(_body(response)))
+
+
+def printable(text: str, longest: int) -> str:
+    """Another party's text, unable to forge a log line or to fail to encode."""
+    return "".join(c if c.isprintable() else " " for c in text[:longest])
+
+
+def _from_exception(cause: BaseException) -> AppError:
+    if isinstance(cause, AppError):
+        return cause
+    response = getattr(cause, "response", None)  # Set by raise_for_status().
+    error = parse_error(response) if status_of(response) else None
+    error = error or classify(cause).as_error()
+    error.__cause__ = cause
+    return error
+
+
+def _from_response(status: int, headers: Mapping[str, str], envelope: Envelope) -> AppError:
+    error = _of_its_class(status, headers, envelope)
+    error.code = envelope.code  # Not the class's own, where the response has named none.
+    for found in (envelope.request_id, headers.get("x-request-id")):
+        if found and found.isascii() and _is_sane(found.encode()):
+            error.request_id = error.request_id or found
+    if (wait := asked_wait(envelope.details, headers, SystemClock().time())) is not None:
+        error.headers["Retry-After"] = str(whole_seconds(wait))
+    error.args = (_display(error.message, envelope),)
+    return error
+
+
+def _of_its_class(status: int, headers: Mapping[str, str], envelope: Envelope) -> AppError:
+    message, code = envelope.message, envelope.code
+    if status in (400, 422) and (envelope.errors or code in _VALIDATION_CODES):
+        details = envelope.other_details
+        return ValidationError(message, status=status, errors=envelope.errors, details=details)
+    cls = CLASSES.get(status, AppError)
+    if status == 503 and (code == CircuitOpenError.code or "x-circuitbreaker-state" in headers):
+        cls = CircuitOpenError
+    return cls(message, status=status, details=envelope.details)
+
+
+def _display(message: str, envelope: Envelope) -> str:
+    if envelope.errors:
+        more = " - ".join(filter(None, (envelope.errors[0].field, envelope.errors[0].message)))
+    else:
+        details = envelope.details
+        try:
+            more = "; ".join(map(as_text, details if isinstance(details, list) else [details]))
+        except RecursionError:
+            more = ""
+    return printable(f"{message}: {more}" if more else message, _LONGEST_DISPLAY)
+
+
+def _body(response: Any) -> bytes | None:
+    try:
+        body = response.get_data() if hasattr(response, "get_data") else None
+        body = body or getattr(response, "content", None) or getattr(response, "body", None)
+    except Exception:  # A stream that was not read, or that breaks now. The status still counts.
+        return None
+    return body if isinstance(body, bytes) else None
