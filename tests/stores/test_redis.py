@@ -244,3 +244,21 @@ def test_a_dead_or_frozen_sentinel_is_passed_over(sentinel, prefix, closing, lef
 def test_an_unknown_service_is_named(sentinel, closing, left):
     with pytest.raises(StoreError, match="'mian'"):
         left(closing(RedisStore(sentinel.url.replace("main", "mian"))))
+
+
+def test_a_credential_provider_logs_in(redis_server, prefix, closing, left):
+    provider = redis.UsernamePasswordCredentialProvider("default", "redis-s3cret")
+    client = redis.Redis("127.0.0.1", redis_server.port, credential_provider=provider)
+    assert left(closing(RedisStore(client, prefix=prefix))) == 99
+
+
+def test_the_users_connection_class_is_used(redis_server, closing):
+    class Traced(redis.Connection):
+        def send_packed_command(self, command, check_health=True):
+            sent.extend(command)
+            super().send_packed_command(command, check_health)
+
+    sent = []
+    pool = redis.ConnectionPool.from_url(redis_server.url, connection_class=Traced)
+    closing(RedisStore(pool)).tripped("key", 0)
+    assert b"EVALSHA" in b"".join(sent)
