@@ -38,8 +38,8 @@ KEY = "resilience_kit.exchange"  # In the ASGI scope or WSGI environ, while the 
 
 class Exchange(Outcome):
     crashed = False
-    _late: Covering = ()
-    _announced: tuple[Protection, ...] = ()
+    deferred: Covering = ()  # The kit's late guards, while they are yet to run.
+    announced: tuple[Protection, ...] = ()  # The view's, if their early guards have been run.
     _chunks: io.BytesIO | None = None
     _room: int | None = None  # While the body is being recorded: how much more is wanted,
     _expected: int | None = None  # and how much more `Content-Length` promises.
@@ -84,11 +84,21 @@ class Exchange(Outcome):
         self.ran = True
         return None
 
+    def admit_all(self, *, multiprocess: object = False) -> Flow[Response | None] | None:
+        """The kit's guards in the order given, or None if none covers the request."""
+        kit, request = self.kit, self.request
+        if not kit._has_served:
+            kit._first_request(multiprocess=bool(multiprocess))
+        guards = kit._plan.select(request.method, request.path).all
+        return self.admit(guards) if guards else None
+
     def admit_early(self, protections: tuple[Protection, ...]) -> Flow[Response | None]:
         """Before the app's own authentication: the early guards of the kit and of the view."""
+        if not self.kit._has_served:
+            self.kit._first_request(multiprocess=False)
         method, path = self.request.method, self.request.path
         _, early, late = self.kit._plan.select(method, path)
-        self._late, self._announced = late, protections
+        self.deferred, self.announced = late, protections
         for protection in protections:
             own = self.kit._plan_for(protection, protection.name).select(method, path)
             early, late = early + own.early, late + own.late
@@ -96,12 +106,12 @@ class Exchange(Outcome):
 
     def admit_late(self, protection: Protection | None = None) -> Flow[Response | None]:
         """After it: the kit's late guards unless they have run, and the rest of the view's."""
-        guards, self._late = self._late, ()
+        guards, self.deferred = self.deferred, ()
         if protection is not None:
             request = self.request
             plan = self.kit._plan_for(protection, f"{request.method} {request.route}")
             own = plan.select(request.method, request.path)
-            missed = () if protection in self._announced else own.early
+            missed = () if protection in self.announced else own.early
             guards = missed + guards + own.late
         return self.admit(guards)
 
@@ -179,9 +189,6 @@ class Exchange(Outcome):
         """Note an unexpected exception, and log it unless a layer further in has."""
         if not (self.crashed and self.error is error):
             self._log(log, logging.ERROR, error)
-        self.note_crash(error)
-
-    def note_crash(self, error: BaseException) -> None:
         exchange: Exchange | None = self
         while exchange is not None:
             exchange.crashed, exchange.error = True, error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from . import errors
@@ -41,6 +42,15 @@ def fault(code: str, message: str | None = None, **options: Any) -> errors.AppEr
     error = CLASSES[status](message or usual, code=code, **options)
     error._fault = code
     return error
+
+
+def for_status(
+    status: int, detail: object = None, headers: Mapping[str, str] | None = None
+) -> errors.AppError:
+    """The error for a framework's HTTP exception, whose detail may be text or any structure."""
+    message, details = (detail, None) if isinstance(detail, str) else (None, detail)
+    cls = CLASSES.get(status, errors.AppError)
+    return cls(message, status=status, details=details, headers=headers)
 
 
 def whole_seconds(wait: float) -> int:

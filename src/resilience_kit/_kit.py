@@ -133,20 +133,33 @@ class Kit:
 
     def _require(self, *, routes: bool, event_loop: bool) -> None:
         """Refuse guards that an adapter with only these abilities could not run."""
-        for binding in self._bindings.values():
-            guard, name = binding.guard, type(binding.guard).__name__
+        guards = [binding.guard for binding in self._plan.bindings]
+        for guard in guards:
             if guard._needs_route and not routes:
                 raise ValueError(
-                    f"{name} needs the framework's routes, which this wrapper cannot see. "
-                    "Use install(app, kit) from adapters.fastapi, .starlette or .flask."
+                    f"{type(guard).__name__} needs the framework's routes, which this wrapper "
+                    "cannot see. Use install(app, kit) from adapters.fastapi, .starlette or .flask."
                 )
-            if not event_loop and any(map(is_async, guard._callbacks())):
-                raise TypeError(f"{name} has an async callback, which a WSGI app cannot await")
-        if self._async_caller and not event_loop:
-            raise TypeError("Kit(caller=) is async, which a WSGI app cannot await")
+        if not event_loop:
+            require_sync(guards)
+            if self._async_caller:
+                raise TypeError("Kit(caller=) is async, which a WSGI app cannot await")
 
     def _first_request(self, *, multiprocess: bool) -> None:
         self._has_served = True
         bindings = list(self._bindings.values())
         if any(binding.guard._keeps_state and not binding.link.shared for binding in bindings):
             warn_if_several_workers(multiprocess)
+
+
+def checked_kit(app: object, kit: Kit) -> Kit:
+    if not isinstance(kit, Kit) or not callable(app):
+        raise TypeError("Give the app first and then a Kit, such as Kit(RateLimit('60/minute'))")
+    return kit
+
+
+def require_sync(guards: Iterable[Guard]) -> None:
+    for guard in guards:
+        if any(map(is_async, guard._callbacks())):
+            name = type(guard).__name__
+            raise TypeError(f"{name} has an async callback, which a WSGI app cannot await")

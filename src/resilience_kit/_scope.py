@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from . import _settings
-from ._paths import PathIndex, Pattern, exact
+from ._paths import PathIndex, Pattern, exact, spellings
 from ._settings import Strings
 
 
@@ -26,6 +26,18 @@ class Scope:
     def __str__(self) -> str:
         """The same text in every process, whatever order the settings came in."""
         return repr([sorted(self.paths), sorted(self.exclude), sorted(self._methods)])
+
+    def covers(self, method: str, path: str) -> bool:
+        """For one guard alone. A `Plan` does the same for many at once."""
+        return (not self.paths or self.params(path) is not None) and self.admits(method, path)
+
+    def params(self, path: str) -> dict[str, str] | None:
+        """The parameters of the first of `paths` that matches, or None if none does."""
+        for segments in spellings(path):
+            for pattern in self.paths.values():
+                if pattern.overlaps(Pattern(segments)):
+                    return pattern.params(segments)
+        return None
 
     def admits(self, method: str, path: str) -> bool:
         """Whether `methods` and `exclude` leave the request covered. A `Plan` matches `paths`."""

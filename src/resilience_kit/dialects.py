@@ -69,7 +69,7 @@ class Dialect:
         return dataclasses.replace(self, **changes)
 
     def catalogue(self, *errors: type[AppError]) -> list[CatalogueEntry]:
-        """`(code, status, message)` for the kit's own errors, these classes and their subclasses."""
+        """`(code, status, message)` of the kit's errors, and of these classes and subclasses."""
         entries = {
             CatalogueEntry(*self._name(status, fault, fault), message)
             for fault, (status, message) in FAULTS.items()

@@ -93,7 +93,7 @@ class Idempotency(Guard):
 
     def _run(self, request: Request, handler: Callable[[Request], Any]) -> Flow[Response]:
         first = None
-        if self._scope.admits(request.method, request.path):
+        if self._scope.covers(request.method, request.path):
             first = yield from self._admit(request, self._home, {})
         if isinstance(first, Response):
             return first

@@ -79,21 +79,28 @@ class Signature(Guard):
 
     def verify(self, request: Request) -> None:
         """Raise the 401 unless `request` is properly signed."""
-        run(self._admit(request, self._home, {}))
+        run(self._admit(self._alone(request), self._home, {}))
 
     async def averify(self, request: Request) -> None:
         """`verify`, from a coroutine."""
-        await arun(self._admit(request, self._home, {}))
+        await arun(self._admit(self._alone(request), self._home, {}))
 
     def explain(self, request: Request) -> Explanation:
         """Why `request` fails, for a developer to print. It does not use up a signature."""
+        request = self._alone(request)
         try:
             signers: Sequence[Signer] | AppError = run(self._signers(request))
         except AppError as error:
             signers = error
         return explain(self._scheme, signers, request, self._home.now(), self._tolerance_ms)
 
+    def _alone(self, request: Request) -> Request:
+        """Without a kit to do so, take the path's parameters from `paths=`."""
+        request._params = request._params or self._scope.params(request.path)
+        return request
+
     def _sign(self, request: Request, now: float) -> Flow[Request]:
+        request = self._alone(request)
         signers = yield from self._signers(request)
         scheme = self._scheme
         timestamp = str(scheme._ticks(now)) if scheme._ms_per_tick else ""

@@ -5,8 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 
-from .._faults import CLASSES
-from ..errors import AppError
+from .._faults import for_status
 from .circuit import Verdict
 
 logger = logging.getLogger("resilience_kit")
@@ -23,7 +22,7 @@ def judge(status: int | None, error: BaseException | None, failure_if: FailureIf
     failed = status is None or not 300 <= status < 500
     if failure_if is not None:
         try:
-            failed = bool(failure_if(error or _as_error(status or 500)))
+            failed = bool(failure_if(error or for_status(min(status or 500, 599))))
         except Exception:
             logger.exception("failure_if failed, so the usual rule applies")
     return Verdict.FAILURE if failed else Verdict.NEUTRAL
@@ -42,7 +41,3 @@ def status_of(value: object) -> int | None:
             if isinstance(status, int) and 100 <= status <= 599:
                 return status
     return None
-
-
-def _as_error(status: int) -> AppError:
-    return CLASSES.get(status, AppError)(status=min(status, 599))

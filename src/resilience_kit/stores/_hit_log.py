@@ -47,7 +47,7 @@ class HitLog:
                 return left, period
             # The last hit that must leave is the one before the first that may stay.
             must_leave = self._total + cost - limit
-            head += 2 * bisect_left(range(head + 3, size, 2), must_leave, key=hits.__getitem__)
+            head += 2 * bisect_left(range(head + 3, size, 2), must_leave, key=lambda at: hits[at])
         return left, hits[head] + period - now
 
     def add(self, cost: int, now: float) -> None:

@@ -1,0 +1,136 @@
+"""One layer of the kit around a WSGI app."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Self
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from werkzeug.exceptions import HTTPException
+
+from resilience_kit import Kit, Response
+from resilience_kit._exchange import KEY
+from resilience_kit._flow import Flow, run
+from resilience_kit._request_id import current_id
+
+from ._werkzeug_errors import meaning_of
+from ._wsgi_exchange import WSGIExchange
+from ._wsgi_request import WSGIRequest
+
+
+class WSGILayer:
+    def __init__(self, app: WSGIApplication, kit: Kit, prefix: str = "") -> None:
+        self.app, self._kit, self._prefix = app, kit, prefix
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        outer = environ.get(KEY)
+        request = WSGIRequest(environ, self._kit, self._prefix)
+        exchange = environ[KEY] = WSGIExchange(self._kit, request, outer)
+        exchange.downstream = start_response
+        token = current_id.set(exchange.id)
+        body = None
+        try:
+            admission = self._admission(exchange)
+            answer = run(admission) if admission else None
+            if answer is not None:
+                return exchange.answer(answer)
+            body = self.app(environ, exchange.start_response)
+            return self._wrap(exchange, body)
+        except BaseException as error:
+            _close(body)
+            return self._recover(exchange, error)
+        finally:
+            environ[KEY] = outer
+            current_id.reset(token)
+
+    def _admission(self, exchange: WSGIExchange) -> Flow[Response | None] | None:
+        return exchange.admit_all(multiprocess=exchange.request._environ.get("wsgi.multiprocess"))
+
+    def _wrap(self, exchange: WSGIExchange, body: Iterable[bytes]) -> Iterable[bytes]:
+        exchange.commit()
+        if type(body) is list:
+            if exchange.watchers:
+                exchange.pass_on(b"".join(body), last=True)
+                exchange.finish()
+            return body
+        if (
+            type(body) is exchange.request._environ.get("wsgi.file_wrapper")
+            and not exchange.watchers
+        ):
+            return body  # The server may then use sendfile.
+        return _Body(self, exchange, body)
+
+    def _recover(self, exchange: WSGIExchange, error: BaseException) -> Iterable[bytes]:
+        """The body that answers for an exception. Where there can be none, raise it again."""
+        try:
+            if not isinstance(error, Exception):
+                exchange.error = error
+                raise error
+            exc_info = (type(error), error, error.__traceback__)
+            if not exchange.started:
+                if isinstance(error, HTTPException):
+                    if not (known := meaning_of(error)):  # A redirect, or a response of its own.
+                        page = error(exchange.request._environ, exchange.start_response)
+                        return self._wrap(exchange, page)
+                    answer = exchange.recognise(error, known)
+                else:
+                    answer = exchange.recognise(error)
+                if answer is not None:
+                    return exchange.answer(answer)
+            exchange.crash(error)
+            if exchange.has_sent or self._leaves_crashes():
+                raise error
+            return exchange.answer(exchange.crash_response(), exc_info)
+        except BaseException:
+            exchange.finish()
+            raise
+
+    def _leaves_crashes(self) -> bool:
+        """Whether a debugger or a test client is waiting for the exception."""
+        return False
+
+
+class _Body:
+    """A response body that is produced with its request's ID set, and shown to the watchers."""
+
+    __slots__ = ("_body", "_chunks", "_exchange", "_layer")
+
+    def __init__(self, layer: WSGILayer, exchange: WSGIExchange, body: Iterable[bytes]) -> None:
+        self._layer, self._exchange, self._body = layer, exchange, body
+        self._chunks: Iterator[bytes] | None = None
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> bytes:
+        exchange = self._exchange
+        token = current_id.set(exchange.id)
+        try:
+            if self._chunks is None:
+                self._chunks = iter(self._body)
+            chunk = next(self._chunks, None)
+            exchange.pass_on(chunk or b"", last=chunk is None)
+        except BaseException as error:
+            chunk = b"".join(self._layer._recover(exchange, error))
+            self._chunks = iter(())
+        finally:
+            current_id.reset(token)
+        if chunk is None:
+            exchange.finish()
+            raise StopIteration
+        return chunk
+
+    def close(self) -> None:
+        token = current_id.set(self._exchange.id)
+        try:
+            self._exchange.finish()  # First, since closing may run slow callbacks.
+        finally:
+            try:
+                _close(self._body)
+            finally:
+                current_id.reset(token)
+
+
+def _close(body: object) -> None:
+    if close := getattr(body, "close", None):
+        close()

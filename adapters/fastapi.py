@@ -1,0 +1,84 @@
+"""FastAPI. `request.native` is Starlette's request without its body, so `.state` is at hand."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from resilience_kit import Guard, Kit
+from resilience_kit._extras import needs
+from resilience_kit._protection import Protection, check_protect_arguments, protections_of
+
+with needs("fastapi"):
+    from fastapi import Depends, FastAPI
+    from fastapi.requests import HTTPConnection
+
+from . import _starlette_app, _starlette_views
+
+__all__ = ["install", "protect"]
+
+View = TypeVar("View", bound=Callable[..., Any])
+
+
+def install(app: FastAPI, kit: Kit) -> None:
+    """Put `app`, and the apps that are mounted in it, behind the kit, and correct its OpenAPI."""
+    if not isinstance(app, FastAPI):
+        raise TypeError("install takes a FastAPI app. For other ASGI apps, use ASGIMiddleware.")
+    _starlette_app.install(app, kit)
+
+
+def protect(*guards: Guard) -> Callable[[View], View]:
+    """Guard one view. It goes below `@app.post(...)`, and the view needs no `request` argument.
+
+    Idempotency and limits by caller run after the view's dependencies. Called directly, as in a
+    unit test, the view runs without its guards.
+    """
+    check_protect_arguments(guards)
+
+    def decorate(view: View) -> View:
+        protection = Protection(guards, view)
+        name = f"_resilience_kit_{len(protections_of(view))}"
+        if inspect.isgeneratorfunction(view) or inspect.isasyncgenfunction(view):
+            wrapper, dependency = _around_generator(view, protection, name)
+        else:
+            wrapper = _starlette_views.wrap(view, protection, functools.partial(_take, name))
+            dependency = _connection
+        wrapper.__signature__ = _with_dependency(view, name, dependency)
+        protection.mark(view, wrapper)
+        return cast(View, wrapper)
+
+    return decorate
+
+
+async def _connection(connection: HTTPConnection) -> HTTPConnection:
+    return connection
+
+
+def _take(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HTTPConnection | None:
+    connection: HTTPConnection | None = kwargs.pop(name, None)
+    if connection is None and args and isinstance(args[-1], HTTPConnection):
+        return args[-1] if "router" in args[-1].scope else None  # A plain Starlette route.
+    return connection
+
+
+def _around_generator(view: Any, protection: Protection, name: str) -> tuple[Any, Any]:
+    """A generator runs once its response has begun, so its guards run in the dependency."""
+
+    async def admit(connection: HTTPConnection) -> None:
+        await _starlette_views.admit(connection, protection, can_return=False)
+
+    @functools.wraps(view)  # FastAPI looks through this to see that the view is a generator.
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        kwargs.pop(name, None)
+        return view(*args, **kwargs)
+
+    return wrapper, admit
+
+
+def _with_dependency(view: Any, name: str, dependency: Any) -> inspect.Signature:
+    signature = inspect.signature(view)
+    hidden = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=Depends(dependency))
+    parameters = sorted([*signature.parameters.values(), hidden], key=lambda found: found.kind)
+    return signature.replace(parameters=parameters)

@@ -1,0 +1,88 @@
+"""Ready listeners for `on_event`, and the request ID for structlog."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import re
+from collections.abc import Callable, MutableMapping
+from typing import Any
+
+from . import events
+from ._extras import needs
+from ._request_id import request_id
+
+__all__ = ["add_request_id", "log_events", "opentelemetry_metrics"]
+
+_ROUTINE = (events.Replayed, events.Retried, events.Limited, events.Conflict)
+
+# Only fields whose values come from settings or from a short list. No client can add a series.
+_LABELS: dict[type[events.Event], tuple[str, ...]] = {
+    events.Limited: ("label",),
+    events.Replayed: (),
+    events.Conflict: ("code",),
+    events.SignatureRefused: ("scheme", "code"),
+    events.CircuitChanged: ("name", "new"),
+    events.StoreFailed: ("store", "operation"),
+    events.Retried: ("reason",),
+}
+_MOST_SERIES = 100
+
+
+def log_events(logger: logging.Logger | None = None) -> Callable[[events.Event], None]:
+    """Logs each event on one line, to `resilience_kit.events` by default.
+
+    Limits, replays, conflicts and retries are INFO, and the rest WARNING. The record's `event`
+    attribute is the event itself.
+    """
+    if not isinstance(logger, logging.Logger | logging.LoggerAdapter | None):
+        raise TypeError("Call it to make the listener: on_event=log_events()")
+    log = logger or logging.getLogger("resilience_kit.events")
+
+    def listener(event: events.Event) -> None:
+        level = logging.INFO if isinstance(event, _ROUTINE) else logging.WARNING
+        if log.isEnabledFor(level):
+            fields = " ".join(f"{k}={v!r}" for k, v in dataclasses.asdict(event).items())
+            extra = {"event": event, "request_id": event.request_id}
+            log.log(level, "%s %s", _name(type(event)), fields, extra=extra)
+
+    return listener
+
+
+def opentelemetry_metrics(*, meter_provider: Any = None) -> Callable[[events.Event], None]:
+    """Counts each kind of event, as `resilience_kit.limited` and so on.
+
+    Past 100 sets of attributes for one counter, further ones are counted as `other`.
+    """
+    with needs("opentelemetry"):
+        from opentelemetry import metrics
+    meter = metrics.get_meter("resilience_kit", meter_provider=meter_provider)
+    counters = {
+        kind: meter.create_counter(f"resilience_kit.{_name(kind)}", unit="{event}")
+        for kind in _LABELS
+    }
+    series: dict[type[events.Event], set[tuple[str, ...]]] = {kind: set() for kind in _LABELS}
+
+    def listener(event: events.Event) -> None:
+        kind = type(event)
+        values = tuple(str(getattr(event, label)) for label in _LABELS[kind])
+        if len(series[kind]) < _MOST_SERIES:
+            series[kind].add(values)
+        if values not in series[kind]:
+            values = ("other",) * len(values)
+        counters[kind].add(1, dict(zip(_LABELS[kind], values, strict=True)))
+
+    return listener
+
+
+def add_request_id(
+    logger: object, method: str, entry: MutableMapping[str, Any]
+) -> MutableMapping[str, Any]:
+    """A structlog processor that adds `request_id` inside a request."""
+    if (current := request_id()) is not None:
+        entry.setdefault("request_id", current)
+    return entry
+
+
+def _name(kind: type) -> str:
+    return re.sub(r"(?<!^)(?=[A-Z])", "_", kind.__name__).lower()
