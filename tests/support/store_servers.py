@@ -236,6 +236,7 @@ class Relay:
         self.round_trips = 0
         self.lose_next_reply = False
         self._target, self._tls = target, tls
+        self._writers = []
         self._started = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
 
@@ -255,9 +256,12 @@ class Relay:
         self._started.set()
         await self._stop.wait()
         listener.close()
+        for writer in self._writers:
+            writer.transport.abort()
 
     async def _relay(self, from_client, to_client):
         from_server, to_server = await asyncio.open_connection("127.0.0.1", self._target)
+        self._writers += [to_client, to_server]
         with contextlib.suppress(asyncio.CancelledError):
             await asyncio.gather(
                 self._copy(from_client, to_server, is_reply=False),

@@ -46,7 +46,7 @@ class HitLog:
             if cost > limit:
                 return left, period
             # The last hit that must leave is the one before the first that may stay.
-            must_leave = self._total + cost - limit
+            must_leave = float(self._total + cost - limit)
             head += 2 * bisect_left(range(head + 3, size, 2), must_leave, key=lambda at: hits[at])
         return left, hits[head] + period - now
 

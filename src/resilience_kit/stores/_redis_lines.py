@@ -114,7 +114,9 @@ class AsyncLine:
         """Disconnect now, or after the calls that are under way."""
         self._is_closed = True
         if not self._is_busy:
-            await self._connection.disconnect(nowait=True)
+            with suppress(RedisError, OSError):  # TLS says goodbye, and the server may not answer.
+                async with asyncio.timeout(self._interval * TICKS):
+                    await self._connection.disconnect()
 
     def _hand_over(self) -> None:
         batch, size = [], 0
@@ -220,7 +222,6 @@ class AsyncLines:
     async def close_own(self) -> None:
         if keeper := self._forget(asyncio.get_running_loop()):
             await keeper.aclose()
-            await asyncio.sleep(0)  # A transport closes its socket on the loop's next turn.
 
     def _forget(self, loop: asyncio.AbstractEventLoop) -> AsyncGenerator[None, None] | None:
         self._lines.pop(loop, None)
@@ -237,4 +238,4 @@ async def _keep(lines: dict[Node, AsyncLine]) -> AsyncGenerator[None, None]:
 
 
 def _finish(keeper: AsyncGenerator[None, None]) -> None:
-    asyncio.ensure_future(keeper.aclose())  # noqa: RUF006 - it never waits, so the loop holds it
+    asyncio.ensure_future(keeper.aclose())  # noqa: RUF006 - the timer of its time-out holds it
