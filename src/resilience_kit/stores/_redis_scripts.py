@@ -32,7 +32,7 @@ end
 local function ms(span) return string.format('%d', math.ceil(span / 1000) + grace) end
 local function check(value, is_whole)
   if not is_whole or value:byte() ~= {FORMAT} then
-    error({{err = 'UNREADABLE a value is damaged or is not in format {FORMAT}'}})
+    error('a value is damaged or is not in format {FORMAT}', 0)
   end
 end
 """
