@@ -11,7 +11,8 @@ from resilience_kit import Kit, Request
 from resilience_kit._headers import merged
 from resilience_kit._messages import cut_short
 
-Scope = Message = MutableMapping[str, Any]
+Scope = MutableMapping[str, Any]
+Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]

@@ -64,7 +64,7 @@ class Installation:
         outer = _Layer(super_call := base.__call__.__get__(self.app), self)
 
         def call(app: flask.Flask, environ: WSGIEnvironment, start: StartResponse) -> Any:
-            return (super_call if app.wsgi_app is inner else outer)(environ, start)  # type: ignore[comparison-overlap]
+            return (super_call if app.wsgi_app is inner else outer)(environ, start)
 
         members = {"__call__": call, "__module__": base.__module__}
         self.app.__class__ = type(base.__name__, (base,), members)

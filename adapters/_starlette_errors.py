@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import http.client
-from typing import Any
+from typing import Any, cast
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
@@ -14,16 +14,19 @@ from starlette.responses import Response as StarletteResponse
 from resilience_kit import Kit, Response
 from resilience_kit._exchange import KEY
 from resilience_kit._faults import fault, for_status
-from resilience_kit.errors import AppError
+from resilience_kit.errors import AppError, ValidationError
 
 from ._asgi_exchange import ASGIExchange
 from ._asgi_request import Scope
 from ._starlette_routes import RoutedRequest
 
+_UNPARSABLE = "There was an error parsing the body"  # FastAPI's, for JSON that is not even text.
+
 
 def add_handlers(app: Starlette, kit: Kit) -> None:
     add_handler(app, HTTPException, _handle_http_exception)
-    for cls in (AppError, *kit._exceptions.translations):
+    add_handler(app, AppError, answer_for)
+    for cls in kit._exceptions.translations:
         if cls is not Exception:  # Starlette would take that for the 500 handler.
             add_handler(app, cls, answer_for)
 
@@ -37,12 +40,12 @@ def add_handler(app: Starlette, cls: type[Exception], handler: Any) -> None:
 
 def guarding_exchange(scope: Scope) -> ASGIExchange | None:
     """The exchange of the nearest layer that `install` has given guards to."""
-    exchange = scope.get(KEY)
+    exchange: Any = scope.get(KEY)
     while exchange is not None:
         if isinstance(exchange.request, RoutedRequest) and exchange.request.table is not None:
-            break
+            return cast(ASGIExchange, exchange)
         exchange = exchange.outer
-    return exchange
+    return None
 
 
 async def answer_for(
@@ -59,6 +62,8 @@ async def answer_for(
 def meaning_of(error: HTTPException) -> AppError | None:
     if not 400 <= error.status_code <= 599:
         return None
+    if error.detail == _UNPARSABLE:
+        return ValidationError(errors={"": "The body cannot be parsed"})
     is_stock = error.detail == http.client.responses.get(error.status_code)
     return for_status(error.status_code, None if is_stock else error.detail, error.headers)
 

@@ -47,17 +47,12 @@ class WSGILayer:
         return exchange.admit_all(multiprocess=exchange.request._environ.get("wsgi.multiprocess"))
 
     def _wrap(self, exchange: WSGIExchange, body: Iterable[bytes]) -> Iterable[bytes]:
-        exchange.commit()
-        if type(body) is list:
-            if exchange.watchers:
-                exchange.pass_on(b"".join(body), last=True)
-                exchange.finish()
-            return body
-        if (
-            type(body) is exchange.request._environ.get("wsgi.file_wrapper")
-            and not exchange.watchers
-        ):
-            return body  # The server may then use sendfile.
+        exchange.start()
+        is_file = type(body) is exchange.request._environ.get("wsgi.file_wrapper")
+        if type(body) is list or (is_file and not exchange.watchers):
+            exchange.pass_on(b"".join(body) if exchange.watchers else b"", last=True)
+            exchange.finish()
+            return body  # Unwrapped, so that the server can count its length or use sendfile.
         return _Body(self, exchange, body)
 
     def _recover(self, exchange: WSGIExchange, error: BaseException) -> Iterable[bytes]:
@@ -66,7 +61,6 @@ class WSGILayer:
             if not isinstance(error, Exception):
                 exchange.error = error
                 raise error
-            exc_info = (type(error), error, error.__traceback__)
             if not exchange.started:
                 if isinstance(error, HTTPException):
                     if not (known := meaning_of(error)):  # A redirect, or a response of its own.
@@ -78,9 +72,9 @@ class WSGILayer:
                 if answer is not None:
                     return exchange.answer(answer)
             exchange.crash(error)
-            if exchange.has_sent or self._leaves_crashes():
+            if exchange.sent or self._leaves_crashes():
                 raise error
-            return exchange.answer(exchange.crash_response(), exc_info)
+            return exchange.answer(exchange.crash_response())
         except BaseException:
             exchange.finish()
             raise
@@ -91,18 +85,29 @@ class WSGILayer:
 
 
 class _Body:
-    """A response body that is produced with its request's ID set, and shown to the watchers."""
+    """A response body that is produced with its request's ID set, and shown to the watchers.
 
-    __slots__ = ("_body", "_chunks", "_exchange", "_layer")
+    The first chunk is produced at once, since granian wants the headers before it is given a body.
+    """
+
+    __slots__ = ("_body", "_chunks", "_exchange", "_first", "_layer")
 
     def __init__(self, layer: WSGILayer, exchange: WSGIExchange, body: Iterable[bytes]) -> None:
         self._layer, self._exchange, self._body = layer, exchange, body
         self._chunks: Iterator[bytes] | None = None
+        self._first = [self._produce()]
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> bytes:
+        chunk = self._first.pop() if self._first else self._produce()
+        if chunk is None:
+            self._exchange.finish()
+            raise StopIteration
+        return chunk
+
+    def _produce(self) -> bytes | None:
         exchange = self._exchange
         token = current_id.set(exchange.id)
         try:
@@ -115,9 +120,6 @@ class _Body:
             self._chunks = iter(())
         finally:
             current_id.reset(token)
-        if chunk is None:
-            exchange.finish()
-            raise StopIteration
         return chunk
 
     def close(self) -> None:

@@ -31,6 +31,7 @@ _HEADERS = {
         "`true` if this is the saved response to an earlier request.",
     ),
     "Retry-After": ("integer", "Seconds to wait before trying again."),
+    "X-Retry-After": ("integer", "Milliseconds to wait before trying again."),
     "WWW-Authenticate": ("string", "How to authenticate."),
     "X-CircuitBreaker-State": ("string", "`OPEN` or `HALF_OPEN`."),
 }
@@ -92,6 +93,8 @@ def _add_refusal(responses: Json, kit: Kit, refusal: int | str) -> None:
     if "$ref" not in response:
         _add_envelope(response, kit)
         _add_headers(response, _HEADERS_OF_REFUSAL.get(refusal, ()))
+        if kit.dialect.retry_after_ms_header and refusal in ("rate_limit_exceeded", "circuit_open"):
+            _add_headers(response, ["X-Retry-After"])
 
 
 def _add_envelope(response: Json, kit: Kit) -> None:

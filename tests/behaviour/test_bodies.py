@@ -1,0 +1,87 @@
+import logging
+
+import pytest
+
+from resilience_kit import Idempotency, Kit, RateLimit, Signature, schemes
+from resilience_kit.testing import sign
+from tests.support.apps import Handler, Reply
+
+BODIES = {
+    "json": b'{"a": [1, 2]}',
+    "form": b"a=1&b=%C3%A9",
+    "multipart": b'--x\r\nContent-Disposition: form-data; name="a"\r\n\r\n1\r\n--x--\r\n',
+    "binary": bytes(range(256)),
+    "empty": b"",
+}
+
+
+@pytest.mark.parametrize("body", BODIES.values(), ids=BODIES)
+@pytest.mark.parametrize("how", [{}, {"piece": 7, "chunked": True}, {"piece": 1}], ids=str)
+def test_a_guarded_body_reaches_the_handler_intact(build, body, how):
+    signature = Signature(schemes.timestamped(), "secret")
+    client = build(Kit(signature, Idempotency()), lambda received: received)
+    response = client.post(
+        key="k", headers=sign(signature, "/", body=body).headers, body=body, **how
+    )
+    assert (response.status_code, response.content) == (200, body)
+
+
+def test_a_declared_excess_is_refused_unread(build):
+    response = build(Kit(Idempotency(), max_body=10)).post(key="k", body=b"x" * 11)
+    assert (response.code, response.bytes_read) == ("request_body_too_large", 0)
+    assert response.status_code == 413
+
+
+def test_an_undeclared_excess_is_not_read_further(build):
+    client = build(Kit(Idempotency(), max_body=10))
+    response = client.post(key="k", body=b"x" * 1000, piece=4, chunked=True)
+    assert (response.status_code, response.bytes_read) == (413, 12)
+    assert client.post(key="k", body=b"x" * 10).status_code == 200
+
+
+def test_a_body_that_no_guard_reads_has_no_limit(build):
+    client = build(Kit(RateLimit("1/hour"), Idempotency(), max_body=10), lambda body: body)
+    assert client.post(body=b"x" * 100).content == b"x" * 100
+
+
+def test_an_unsigned_body_is_not_read(build):
+    response = build(Kit(Signature(schemes.github(), "secret"))).post(body=b"x" * 100)
+    assert (response.status_code, response.bytes_read) == (401, 0)
+
+
+def test_a_body_cut_short_reaches_no_handler_and_locks_no_key(build, caplog):
+    handler = Handler()
+    client = build(Kit(Idempotency()), handler)
+    response = client.post(key="k", body=b"0123456789", piece=3, hang_up=True)
+    assert (response.status_code, response.raised, handler.runs) == (400, None, 0)
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    assert client.post(key="k", body=b"0123456789").text == "run 1"
+
+
+def test_hanging_up_on_an_unguarded_upload_is_no_crash(build, caplog):
+    handler = Handler()
+    response = build(Kit(), handler).post(body=b"0123456789", piece=3, hang_up=True)
+    assert (response.raised, handler.runs, caplog.text) == (None, 0, "")
+
+
+@pytest.mark.parametrize(("length", "status"), [("-1", 400), ("1e3", 400), ("9" * 5000, 413)])
+def test_a_bad_content_length_is_a_clients_error(build, length, status):
+    response = build(Kit(Idempotency())).post(key="k", headers={"Content-Length": length})
+    assert response.status_code == status
+
+
+@pytest.mark.parametrize("key", [None, "k"])
+def test_events_arrive_as_they_are_produced(build, key):
+    log = []
+
+    def events():
+        for number in range(3):
+            log.append("made")
+            yield b"data: %d\n\n" % number
+
+    def on_chunk(got):
+        if got.chunks and got.chunks[-1]:
+            log.append("sent")
+
+    build(Kit(Idempotency()), Handler(Reply(body=events()))).post(key=key, on_chunk=on_chunk)
+    assert log == ["made", "sent"] * 3

@@ -1,0 +1,100 @@
+import contextvars
+import logging
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from resilience_kit import Kit, RequestId, RequestIdFilter, request_id
+from tests.support.apps import Handler, Reply
+
+ULID = r"req_[0-7][0-9A-HJKMNP-TV-Z]{25}"
+
+
+def own_id(body):
+    return request_id().encode()
+
+
+def test_a_response_has_the_id_that_its_handler_saw(build):
+    client = build(Kit(), own_id)
+    first, second = client.get(), client.get()
+    assert re.fullmatch(ULID, first.text)
+    assert first.headers["x-request-id"] == first.text != second.text
+    assert first.headers["x-response-time"].isdigit()
+    assert request_id() is None
+
+
+def test_a_ulid_starts_with_the_time(build, clock):
+    digits = build(Kit(clock=clock), own_id).get().text[4:14]
+    values = ["0123456789ABCDEFGHJKMNPQRSTVWXYZ".index(digit) for digit in digits]
+    assert sum(value << 5 * at for at, value in enumerate(values[::-1])) == clock.time() * 1000
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [
+        "0f8fad5bd9cb469fa16570867728950e",
+        "0F8FAD5B-D9CB-469F-A165-70867728950E",
+        "Root=1-67891233-abcdef012345678912345678;Sampled=1",
+        "x" * 128,
+    ],
+)
+def test_a_sane_incoming_id_is_kept(build, sent):
+    assert build(Kit(), own_id).get(headers={"X-Request-ID": sent}).text == sent
+
+
+@pytest.mark.parametrize("sent", ["", "x" * 129, "x" * 10_000, "a\x1bb", "a\n", "a b", "é", '<">'])
+def test_any_other_is_replaced(build, sent):
+    assert re.fullmatch(ULID, build(Kit(), own_id).get(headers={"X-Request-ID": sent}).text)
+
+
+def test_header_generator_and_trust_are_settable(build):
+    ids = RequestId(header="X-Trace", generate=lambda: "mine", trust_incoming=False)
+    response = build(Kit(request_id=ids)).get(headers={"X-Trace": "theirs"})
+    assert response.headers["x-trace"] == "mine"
+    assert "x-request-id" not in response.headers
+
+
+def test_a_faulty_generator_costs_no_response(build, caplog):
+    response = build(Kit(request_id=RequestId(generate=lambda: "a\r\nb"))).get()
+    assert re.fullmatch(ULID, response.headers["x-request-id"])
+    assert "RequestId(generate=) failed" in caplog.text
+
+
+def test_the_apps_own_copy_of_the_header_is_replaced(build):
+    response = build(Kit(), Handler(Reply(headers={"X-Request-ID": "upstream"}))).get()
+    [sent] = response.headers.getlist("x-request-id")
+    assert sent != "upstream"
+
+
+def test_the_id_is_right_in_a_streamed_body_and_not_between_its_chunks(build):
+    client = build(Kit(), lambda body: Reply(body=(own_id(body) for _ in range(2))))
+    between = []
+    response = client.get(on_chunk=lambda got: between.append(request_id()))
+    assert response.text == response.headers["x-request-id"] * 2
+    assert client.is_asgi or between == [None, None]
+
+
+def test_the_id_can_be_carried_into_a_thread_pool(build):
+    def handler(body):
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(contextvars.copy_context().run, own_id, body).result()
+
+    response = build(Kit(), handler).get()
+    assert response.text == response.headers["x-request-id"]
+
+
+def test_concurrent_requests_keep_their_own_ids(build):
+    client = build(Kit(), own_id)
+    with ThreadPoolExecutor(8) as pool:
+        texts = pool.map(lambda n: client.get(headers={"X-Request-ID": f"r{n}"}).text, range(40))
+    assert list(texts) == [f"r{n}" for n in range(40)]
+
+
+def test_logging_works_inside_and_outside_a_request(build, caplog):
+    log = logging.getLogger("app")
+    caplog.handler.addFilter(RequestIdFilter(default="-"))
+    response = build(Kit(), lambda body: log.warning("inside")).get()
+    log.warning("outside")
+    caplog.handler.filters.clear()
+    assert [r.request_id for r in caplog.records] == [response.headers["x-request-id"], "-"]
