@@ -1,5 +1,10 @@
-"""The calling side. Put a `Policy` on a client with `adapters.httpx`, `.httpx2` or `.requests`."""
+"""The calling side. Put a `Policy` on a client with `adapters.httpx`, `.httpx2` or `.requests`.
+
+Forwarding, webhooks and downloads are in `adapters.forward`, `.webhooks` and `.fetch`.
+"""
 
 from ._parse import parse_error
+from ._policy import Policy
+from ._retry import Retry
 
-__all__ = ["parse_error"]
+__all__ = ["Policy", "Retry", "parse_error"]

@@ -38,7 +38,7 @@ def parse_error(response: object) -> AppError | None:
     return _from_response(status, getattr(response, "headers", {}), read_envelope(_body(response)))
 
 
-def printable(text: str, longest: int) -> str:
+def _printable(text: str, longest: int) -> str:
     """Another party's text, unable to forge a log line or to fail to encode."""
     return "".join(c if c.isprintable() else " " for c in text[:longest])
 
@@ -49,7 +49,7 @@ def _from_exception(cause: BaseException) -> AppError:
     response = getattr(cause, "response", None)  # Set by raise_for_status().
     error = parse_error(response) if status_of(response) else None
     error = error or classify(cause).as_error()
-    error.__cause__ = cause
+    error.__suppress_context__ = True  # The client's text may quote a URL, and the secrets in it.
     return error
 
 
@@ -85,7 +85,7 @@ def _display(message: str, envelope: Envelope) -> str:
             more = "; ".join(map(as_text, details if isinstance(details, list) else [details]))
         except RecursionError:
             more = ""
-    return printable(f"{message}: {more}" if more else message, _LONGEST_DISPLAY)
+    return _printable(f"{message}: {more}" if more else message, _LONGEST_DISPLAY)
 
 
 def _body(response: Any) -> bytes | None:

@@ -1,0 +1,76 @@
+"""Flask's and Werkzeug's end of forwarding."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from resilience_kit._extras import needs
+from resilience_kit._headers import RawHeaders, to_raw, to_text
+from resilience_kit._messages import cut_short
+from resilience_kit.errors import AppError
+from resilience_kit.outbound._dial import Stream
+from resilience_kit.outbound._forwarding import Incoming, caller_failed, has_body
+
+with needs("wsgi"):
+    from werkzeug.wrappers import Request, Response
+
+_CHUNK = 2**16
+_FORMS = ("multipart/form-data", "application/x-www-form-urlencoded")
+
+
+def incoming(request: Request) -> Incoming:
+    if not isinstance(request, Request):
+        raise TypeError(
+            "forward() takes Flask's or Werkzeug's request. Under ASGI, use aforward()."
+        )
+    body, length = _body(request)
+    # Some servers set CONTENT_TYPE and the like to "" where there was no such header.
+    headers = to_raw([(name, value) for name, value in request.headers if value])
+    return Incoming(request.method, request.query_string, headers, request.environ, body, length)
+
+
+def response(stream: Stream, headers: RawHeaders) -> Response:
+    relay = Response(_Download(stream), stream.status)
+    relay.headers.clear()  # Of the default content type.
+    relay.headers.extend(to_text(headers))
+    return relay
+
+
+def _body(request: Request) -> tuple[bytes | Iterator[bytes] | None, int | None]:
+    length, chunked = request.content_length, "Transfer-Encoding" in request.headers
+    version = request.environ.get("SERVER_PROTOCOL", "HTTP/1.1").removeprefix("HTTP/")
+    if not has_body(request.method, version, length, chunked=chunked):
+        return None, length
+    if held := getattr(request, "_cached_data", None):
+        return held, len(held)
+    if request.mimetype in _FORMS and "form" in request.__dict__:
+        raise RuntimeError("Parsing the form has used up the body. Call get_data() before it.")
+    if length is None and "wsgi.input_terminated" not in request.environ:
+        raise AppError(status=411)  # Werkzeug would give an empty body.
+    return _upload(request, length), length
+
+
+def _upload(request: Request, length: int | None) -> Iterator[bytes]:
+    size = 0
+    try:
+        while chunk := request.stream.read(_CHUNK):
+            size += len(chunk)
+            yield chunk
+    except Exception as error:
+        raise caller_failed(cut_short() if isinstance(error, OSError) else error) from None
+    if length is not None and size < length:
+        raise caller_failed(cut_short())
+
+
+class _Download:
+    """Not a generator, whose `close` would do nothing if it had not been started."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+
+    def __iter__(self) -> Iterator[bytes]:
+        yield from iter(self._stream.read, None)
+        self.close()
+
+    def close(self) -> None:
+        self._stream.close()

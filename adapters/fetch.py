@@ -1,0 +1,80 @@
+"""Downloads files that others name, through gates. Needs the `fetch` extra."""
+
+from __future__ import annotations
+
+import os
+
+from resilience_kit import Clock
+from resilience_kit._clock import checked_clock
+from resilience_kit._extras import needs
+from resilience_kit._flow import arun, run
+from resilience_kit._settings import Duration, Strings
+from resilience_kit.outbound._fetching import Fetching, FetchResult
+from resilience_kit.outbound._targets import Resolver, Targets
+
+with needs("fetch"):
+    import httpx
+    import puremagic
+
+from ._httpx_dialer import Dialer
+
+__all__ = ["FetchResult", "Fetcher"]
+
+_USUAL_TYPES = ("application/pdf", "image/gif", "image/jpeg", "image/png", "image/webp")
+
+
+class Fetcher:
+    """Stores files from the HTTPS hosts in `allow_hosts` in `directory`, under names of its own.
+
+    A file's content must show it to be one of `allow_types`. `timeout` is for one whole file. A
+    host's addresses must be public or in `allow_private`, which is True or networks such as
+    `"10.1.0.0/16"`. `resolver` gives a host's addresses, and `transport` is httpx's.
+    """
+
+    def __init__(
+        self,
+        directory: str | os.PathLike[str],
+        *,
+        allow_hosts: Strings = (),
+        allow_types: Strings = _USUAL_TYPES,
+        max_bytes: int = 10_000_000,
+        timeout: Duration = 30,
+        allow_private: bool | Strings = False,
+        resolver: Resolver | None = None,
+        transport: httpx.BaseTransport | httpx.AsyncBaseTransport | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        hosts = () if allow_hosts is None else allow_hosts
+        targets = Targets(hosts, allow_private, resolver, https_only=True)
+        self._rules = Fetching(
+            directory, targets, allow_types, max_bytes, timeout, checked_clock(clock), _sniff
+        )
+        self._dialer = Dialer(transport)
+
+    def fetch(
+        self, url: str, *, mime: str | None = None, name: str | None = None, size: int | None = None
+    ) -> FetchResult:
+        """Fetch one file. Nothing about the file or its server makes this raise.
+
+        `mime`, `name` and `size` are what the sender has declared, if anything.
+        """
+        return run(self._rules.flow(self._dialer.connect(sync=True), url, mime, name, size))
+
+    async def afetch(
+        self, url: str, *, mime: str | None = None, name: str | None = None, size: int | None = None
+    ) -> FetchResult:
+        """`fetch`, from a coroutine."""
+        return await arun(self._rules.flow(self._dialer.connect(sync=False), url, mime, name, size))
+
+
+def _sniff(start: bytes) -> list[str]:
+    try:
+        found = puremagic.magic_string(start)
+    except puremagic.PureError:
+        return []
+    # A mark at the end could be added to anything, and programs go by the start.
+    found = [match for match in found if match.mime_type and match.offset >= 0]
+    if start[:4] + start[8:12] != b"RIFFWEBP":  # puremagic is content with either half.
+        found = [match for match in found if match.mime_type != "image/webp"]
+    best = max((match.confidence for match in found), default=0)
+    return [match.mime_type.lower() for match in found if match.confidence == best]

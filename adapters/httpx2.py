@@ -1,0 +1,42 @@
+"""A `Policy` for httpx2: `httpx2.Client(transport=Transport(policy))`."""
+
+from __future__ import annotations
+
+from resilience_kit._extras import needs
+from resilience_kit._flow import arun, run
+from resilience_kit.outbound import Policy
+
+from ._httpx import Bridge
+
+with needs("httpx2"):
+    import httpx2
+
+__all__ = ["AsyncTransport", "Transport"]
+
+
+class Transport(httpx2.BaseTransport):
+    """Sends under `policy`, through `transport`: the place for TLS, proxy and pool settings."""
+
+    def __init__(self, policy: Policy, transport: httpx2.BaseTransport | None = None) -> None:
+        self._bridge = Bridge(httpx2, policy, transport, sync=True)
+
+    def handle_request(self, request: httpx2.Request) -> httpx2.Response:
+        response: httpx2.Response = run(self._bridge.handle(request))
+        return response
+
+    def close(self) -> None:
+        self._bridge.transport.close()
+
+
+class AsyncTransport(httpx2.AsyncBaseTransport):
+    """`Transport`, for an `httpx2.AsyncClient`."""
+
+    def __init__(self, policy: Policy, transport: httpx2.AsyncBaseTransport | None = None) -> None:
+        self._bridge = Bridge(httpx2, policy, transport, sync=False)
+
+    async def handle_async_request(self, request: httpx2.Request) -> httpx2.Response:
+        response: httpx2.Response = await arun(self._bridge.handle(request))
+        return response
+
+    async def aclose(self) -> None:
+        await self._bridge.transport.aclose()

@@ -1,0 +1,75 @@
+"""Sends signed webhooks, and says how far each has come. Needs the `httpx` extra."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from resilience_kit import Clock, Signature
+from resilience_kit._clock import checked_clock
+from resilience_kit._emitter import Emitter, Listeners
+from resilience_kit._flow import arun, run
+from resilience_kit._settings import Duration, Strings
+from resilience_kit.outbound import Retry
+from resilience_kit.outbound._delivery import Delivery
+from resilience_kit.outbound._targets import Resolver, Targets
+from resilience_kit.outbound._webhooks import Webhooks
+
+from ._httpx_dialer import AnyTransport, Dialer
+
+__all__ = ["Delivery", "WebhookSender"]
+
+_Payload = dict[str, Any] | list[Any] | bytes
+
+
+class WebhookSender:
+    """POSTs webhooks, each under one key for all of its attempts, and each attempt signed afresh.
+
+    Any host will do if its addresses are public or in `allow_private`, which is True or networks
+    such as `"10.1.0.0/16"`. Only a 2xx is a delivery, and no redirect is followed. `timeout` is for
+    one attempt. `resolver` gives a host's addresses, and `transport` is httpx's.
+    """
+
+    def __init__(
+        self,
+        signature: Signature,
+        *,
+        retry: Retry = Retry(),  # noqa: B008 - It cannot be changed, so it can be shared.
+        timeout: Duration = 10,
+        allow_private: bool | Strings = False,
+        resolver: Resolver | None = None,
+        transport: AnyTransport | None = None,
+        clock: Clock | None = None,
+        on_event: Listeners = None,
+    ) -> None:
+        targets, emit = Targets(None, allow_private, resolver), Emitter(on_event)
+        self._rules = Webhooks(signature, retry, timeout, targets, checked_clock(clock), emit)
+        self._dialer = Dialer(transport)
+
+    def send(
+        self, url: str, payload: _Payload, *, headers: Mapping[str, str] | None = None
+    ) -> Delivery:
+        """Make every attempt here, waiting in between. The result is `DELIVERED` or `FAILED`."""
+        delivery = self.prepare(url, payload, headers=headers)
+        return run(self._rules.deliver(self._dialer.connect(sync=True), delivery))
+
+    async def asend(
+        self, url: str, payload: _Payload, *, headers: Mapping[str, str] | None = None
+    ) -> Delivery:
+        """`send`, from a coroutine."""
+        delivery = self.prepare(url, payload, headers=headers)
+        return await arun(self._rules.deliver(self._dialer.connect(sync=False), delivery))
+
+    def prepare(
+        self, url: str, payload: _Payload, *, headers: Mapping[str, str] | None = None
+    ) -> Delivery:
+        """A `PENDING` delivery with its key, for a job queue. A dict or a list is sent as JSON."""
+        return self._rules.prepare(url, payload, headers)
+
+    def attempt(self, delivery: Delivery) -> Delivery:
+        """Make one attempt now, unless the delivery has ended. The next is yours to schedule."""
+        return run(self._rules.attempt(self._dialer.connect(sync=True), delivery))
+
+    async def aattempt(self, delivery: Delivery) -> Delivery:
+        """`attempt`, from a coroutine."""
+        return await arun(self._rules.attempt(self._dialer.connect(sync=False), delivery))

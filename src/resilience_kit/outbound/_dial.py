@@ -1,0 +1,84 @@
+"""One request to a checked address, for forwarding, webhooks and downloads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+from .. import _settings
+from .._flow import Flow
+from .._headers import RawHeaders, sendable
+from ._failures import classify
+from ._targets import Targets
+from ._urls import Url
+
+USER_AGENT = "http-resilience-kit"  # Many firewalls turn away a request that names none.
+
+_MOST_ADDRESSES = 4
+
+# Gives the longest that the next wait may take, or raises `TimeoutError`.
+Patience = Callable[[], float]
+
+
+class Message(NamedTuple):
+    """`headers` lack `Host`, and say how the body is framed. `body` is bytes, or an iterable."""
+
+    method: str
+    url: Url
+    headers: RawHeaders
+    body: Any = b""
+
+
+class Stream(Protocol):
+    """A response whose head has come. The methods give something for a flow to yield."""
+
+    status: int
+    headers: Mapping[str, str]
+    raw_headers: RawHeaders
+
+    def read(self) -> Any:
+        """The next piece of the body as it was sent, or None at its end."""
+
+    def close(self) -> Any: ...
+
+
+# Sends a message to an address, given the seconds allowed for connecting. It follows no redirect.
+Connect = Callable[[Message, str, float, Patience], Flow[Stream]]
+
+
+def dial(connect: Connect, targets: Targets, message: Message, left: Patience) -> Flow[Stream]:
+    """The next address is tried only if nothing was sent to the one before.
+
+    The addresses share the time, so that one which never answers leaves some for the others.
+    """
+    *first, last = (yield from targets.addresses(message.url))[:_MOST_ADDRESSES]
+    for address in first:
+        share = left() / (len(first) + 1)
+        try:
+            return (yield from connect(message, address, share, left))
+        except Exception as error:
+            failure = classify(error)
+            if not (failure.transient and failure.unsent):
+                raise
+    return (yield from connect(message, last, left(), left))
+
+
+def given_headers(headers: Mapping[str, str] | None) -> RawHeaders:
+    """A user's `headers=`, whose values may hold anyone's text."""
+    for name, value in (headers or {}).items():
+        _settings.header_name("Each of headers", name)
+        if not isinstance(value, str):
+            raise TypeError(f"The value of {name} must be a string, not {type(value).__name__}")
+    return sendable((headers or {}).items())
+
+
+def time_left(monotonic: Callable[[], float], seconds: float) -> Patience:
+    """Patience that runs out `seconds` from now."""
+    end = monotonic() + seconds
+
+    def left() -> float:
+        if (rest := end - monotonic()) <= 0:
+            raise TimeoutError
+        return rest
+
+    return left

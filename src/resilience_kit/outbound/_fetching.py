@@ -1,0 +1,189 @@
+"""The gates that a file named by someone else must pass, cheapest first."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from urllib.parse import unquote, urljoin
+
+from .. import _settings
+from .._clock import Clock
+from .._flow import Blocking, Flow
+from .._settings import Duration, Strings
+from ._dial import USER_AGENT, Connect, Message, Patience, Stream, dial, time_left
+from ._failures import classify
+from ._files import Spool, display_name
+from ._targets import Rejected, Targets
+from ._urls import Url, parse_url
+from ._wire import declared_length, media_type
+
+# The types that a file with this start may have: several where formats begin alike.
+Sniff = Callable[[bytes], Sequence[str]]
+
+_SNIFFED = 2**16
+_REDIRECTS = (301, 302, 303, 307, 308)
+_MOST_REDIRECTS = 5
+_HEAD_SHARE = 1 / 3  # Of the time-out, so that a HEAD that hangs leaves time for the GET.
+_HEADERS = [(b"User-Agent", USER_AGENT.encode()), (b"Accept-Encoding", b"identity")]
+# Object stores repeat whatever encoding the uploader named, so "UTF-8" and the like mean nothing.
+_COMPRESSED = re.compile(r"\b(gzip|deflate|br|zstd|compress)\b", re.I)
+_MEDIA_TYPE = re.compile(r"[a-z0-9.+-]+/[a-z0-9.+-]+")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FetchResult:
+    """What became of one file. `name` is the sender's, cleaned for display; it is not in `path`.
+
+    A stored file has `path`, `mime` and `size`. A rejected one has `code`, and `reason`, which
+    reads `"<code>: <message>"`. `notes` read the same way, and tell of what stopped nothing.
+    """
+
+    name: str
+    path: Path | None = None
+    mime: str | None = None
+    size: int | None = None
+    code: str | None = None
+    reason: str | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether the file was stored."""
+        return self.code is None
+
+
+class Fetching:
+    def __init__(
+        self,
+        directory: str | os.PathLike[str],
+        targets: Targets,
+        allow_types: Strings,
+        max_bytes: int,
+        timeout: Duration,
+        clock: Clock,
+        sniff: Sniff,
+    ) -> None:
+        if not isinstance(directory, os.PathLike):
+            _settings.text("directory", directory)
+        self._directory = Path(directory).absolute()
+        self._types = [text.lower() for text in _settings.strings("allow_types", allow_types)]
+        if not self._types or not all(map(_MEDIA_TYPE.fullmatch, self._types)):
+            raise ValueError("allow_types takes one or more whole types, such as 'image/png'")
+        self._max_bytes = _settings.count("max_bytes", max_bytes)
+        self._timeout = _settings.seconds("timeout", timeout)
+        self._targets, self._clock, self._sniff = targets, clock, sniff
+
+    def flow(
+        self, connect: Connect, url: object, mime: object, name: object, size: object
+    ) -> Flow[FetchResult]:
+        """The arguments are as a stranger's JSON gave them, so no type is taken for granted."""
+        parsed, notes = parse_url(url), list[str]()
+        result = FetchResult(name=display_name(name or (parsed and unquote(parsed.path))))
+        try:
+            types = self._types if mime is None else [self._declared_type(mime)]
+            target = self._targets.admit(url)
+            self._check_size(size)
+            left = time_left(self._clock.monotonic, self._timeout)
+            notes += yield from self._head(connect, target)
+            result = yield from self._get(connect, target, left, types, result)
+        except Exception as error:
+            rejection = _as_rejection(error)
+            result = replace(result, code=rejection.code, reason=str(rejection))
+        return replace(result, notes=tuple(notes))
+
+    def _head(self, connect: Connect, url: Url) -> Flow[list[str]]:
+        """Many servers refuse HEAD, so only a gate's refusal is final."""
+        left = time_left(self._clock.monotonic, self._timeout * _HEAD_SHARE)
+        try:
+            stream = yield from self._follow(connect, "HEAD", url, left)
+            yield stream.close()
+        except Exception as error:
+            rejection = _as_rejection(error)
+            if rejection.code not in ("fetch_failed", "timeout"):
+                raise
+            return [f"head_failed: {rejection.message}"]
+        self._check_size(declared_length(stream.headers))
+        return []
+
+    def _get(
+        self,
+        connect: Connect,
+        url: Url,
+        left: Patience,
+        types: Sequence[str],
+        result: FetchResult,
+    ) -> Flow[FetchResult]:
+        stream = yield from self._follow(connect, "GET", url, left)
+        spool = None
+        try:
+            try:
+                self._check_size(declared_length(stream.headers))
+                if _COMPRESSED.search(stream.headers.get("content-encoding", "")):
+                    raise Rejected("fetch_failed", "The server compressed the file unasked")
+                spool = Spool(self._directory)
+                start, size = yield from self._copy(stream, spool, left)
+            finally:
+                yield stream.close()
+            mime = self._sniffed_type(start, types)
+            return replace(result, path=spool.keep(mime), mime=mime, size=size)
+        finally:
+            if spool:
+                spool.discard()
+
+    def _copy(self, stream: Stream, spool: Spool, left: Patience) -> Flow[tuple[bytes, int]]:
+        """The start of the body, and its size."""
+        start, size = bytearray(), 0
+        while (chunk := (yield stream.read())) is not None:
+            left()
+            self._check_size(size := size + len(chunk))
+            start += chunk[: _SNIFFED - len(start)]
+            yield Blocking(spool.write, chunk)
+        return bytes(start), size
+
+    def _follow(self, connect: Connect, method: str, url: Url, left: Patience) -> Flow[Stream]:
+        """A 200, found through redirects that pass the same gates."""
+        for _ in range(_MOST_REDIRECTS + 1):
+            stream = yield from dial(connect, self._targets, Message(method, url, _HEADERS), left)
+            if stream.status == 200:
+                return stream
+            yield stream.close()
+            location = stream.headers.get("location")
+            if stream.status not in _REDIRECTS or not location:
+                raise Rejected("fetch_failed", f"The server answered {stream.status}")
+            url = self._targets.admit(_resolved(url, location))
+        raise Rejected("fetch_failed", f"There were more than {_MOST_REDIRECTS} redirects")
+
+    def _declared_type(self, mime: object) -> str:
+        if not isinstance(mime, str) or media_type(mime) not in self._types:
+            raise Rejected("mime_not_allowed", f"The type must be one of {', '.join(self._types)}")
+        return media_type(mime)
+
+    def _sniffed_type(self, start: bytes, types: Sequence[str]) -> str:
+        found = self._sniff(start) if start else ()
+        if not found:
+            raise Rejected("content_sniff_unknown", "The content is of no type that can be told")
+        for mime in found:
+            if mime in types:
+                return mime
+        raise Rejected("content_sniff_mismatch", f"The content is {found[0]}")
+
+    def _check_size(self, size: object) -> None:
+        if isinstance(size, int | float) and size > self._max_bytes:
+            raise Rejected("size_exceeds_cap", f"The file is larger than {self._max_bytes} bytes")
+
+
+def _resolved(url: Url, location: str) -> str | None:
+    try:
+        return urljoin(str(url), location)
+    except ValueError:
+        return None
+
+
+def _as_rejection(error: Exception) -> Rejected:
+    if isinstance(error, Rejected):
+        return error
+    failure = classify(error)
+    return Rejected("timeout" if failure.code == "TIMEOUT" else "fetch_failed", failure.message)

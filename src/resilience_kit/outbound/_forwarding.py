@@ -1,0 +1,189 @@
+"""What passes between a caller and an upstream, and what the caller is told when nothing does."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+from urllib.parse import quote, unquote, unquote_plus
+
+from .. import _settings
+from .._exchange import KEY
+from .._flow import Flow
+from .._headers import RawHeaders, merged
+from .._request_id import request_id
+from .._settings import Duration, Strings
+from ..errors import AppError, BadGatewayError, GatewayTimeoutError
+from ._dial import Connect, Message, Stream, dial, given_headers
+from ._failures import classify
+from ._targets import Rejected, Targets
+from ._urls import Url, escaped
+
+logger = logging.getLogger("resilience_kit")
+
+_HOP_BY_HOP = "connection|keep-alive|proxy-.*|te|trailers?|transfer-encoding|upgrade|http2-settings"
+_CREDENTIALS = ".*(authorization|cookie|api-?key|token|secret|password|signature|hmac)(-.*)?"
+# What a caller claims about its own way here, or about where its request should really go.
+_CLAIMS = (
+    "forwarded|x-forwarded-.*|x-real-ip|.*(client|connecting)-ip"
+    "|x-original-.*|x-rewrite-url|x-(http-)?method(-override)?"
+)
+_not_for_the_upstream = re.compile(
+    f"{_HOP_BY_HOP}|{_CREDENTIALS}|{_CLAIMS}|host|expect|content-length|proxy".encode()
+).fullmatch
+# What would be taken for a statement about our own origin or our own server.
+_not_for_the_caller = re.compile(
+    f"{_HOP_BY_HOP}|set-cookie2?|clear-site-data|alt-svc|strict-transport-security"
+    "|access-control-.*|server|date|x-response-time".encode()
+).fullmatch
+_FRAMING = (b"content-length", b"transfer-encoding")
+
+
+class Incoming(NamedTuple):
+    """The caller's request. `state` is its ASGI scope or WSGI environ."""
+
+    method: str
+    query: bytes
+    headers: RawHeaders
+    state: Mapping[str, Any]
+    body: Any  # An iterable of bytes, or None if there is no body.
+    length: int | None
+
+
+def has_body(method: str, http_version: str, length: int | None, *, chunked: bool) -> bool:
+    if chunked or length is not None:
+        return chunked or bool(length)
+    # From HTTP/2 on, a body needs no header to announce it.
+    return http_version[:1] not in ("0", "1") and method not in ("GET", "HEAD")
+
+
+class Forwarding:
+    def __init__(
+        self, targets: Targets, timeout: Duration, drop_headers: Strings, request_id_header: str
+    ) -> None:
+        self._targets, self._timeout = targets, _settings.seconds("timeout", timeout)
+        names = _settings.strings("drop_headers", drop_headers)
+        self._dropped = {_plain(_settings.header_name("drop_headers", name)) for name in names}
+        self._dropped.add(_plain(_settings.header_name("request_id_header", request_id_header)))
+        self._id_header = request_id_header.encode()
+
+    def flow(
+        self,
+        connect: Connect,
+        incoming: Incoming,
+        url: str,
+        path: str,
+        headers: Mapping[str, str] | None,
+    ) -> Flow[tuple[Stream, RawHeaders]]:
+        """The upstream's response, and those of its headers that the caller may have."""
+        caller = yield from _caller(incoming)
+        sent = self._request_headers(incoming, caller, given_headers(headers))
+        try:
+            target = _joined(self._targets.admit(url), path, incoming.query)
+            message = Message(incoming.method, target, sent, incoming.body or b"")
+            stream = yield from dial(connect, self._targets, message, lambda: self._timeout)
+        except Rejected as rejection:
+            logger.warning("Not forwarded: %s", rejection)
+            raise BadGatewayError(code="UPSTREAM_TARGET_BLOCKED") from None
+        except _CallerFailed as failed:
+            raise failed.error from None
+        except Exception as error:
+            raise _gateway_error(error) from None  # The client's text may quote a header.
+        if not 200 <= stream.status <= 599:
+            yield stream.close()
+            raise BadGatewayError
+        return stream, self._response_headers(stream.raw_headers)
+
+    def _request_headers(
+        self, incoming: Incoming, caller: str | None, given: RawHeaders
+    ) -> RawHeaders:
+        added = [pair for pair in given if _plain(pair[0]) not in _FRAMING]
+        replaced = {_plain(name) for name, _ in added}
+        if (current := request_id()) and _plain(self._id_header) not in replaced:
+            added.append((self._id_header, current.encode()))
+        unwanted = self._dropped | replaced | _named_in_connection(incoming.headers)
+        kept = [
+            (name, _for_caller(value, caller) if _plain(name) == b"idempotency-key" else value)
+            for name, value in incoming.headers
+            if _plain(name) not in unwanted and not _not_for_the_upstream(_plain(name))
+        ]
+        if incoming.length is not None:
+            added.append((b"Content-Length", b"%d" % incoming.length))
+        elif incoming.body is not None:
+            added.append((b"Transfer-Encoding", b"chunked"))
+        return kept + added
+
+    def _response_headers(self, headers: RawHeaders) -> RawHeaders:
+        unwanted = self._dropped | _named_in_connection(headers)
+        if b"transfer-encoding" in merged(headers):  # It overrides a length (RFC 9112, 6.3).
+            unwanted.add(b"content-length")
+        return [
+            (name, value)
+            for name, value in headers
+            if _plain(name) not in unwanted and not _not_for_the_caller(_plain(name))
+        ]
+
+
+class _CallerFailed(Exception):
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+def caller_failed(error: Exception) -> Exception:
+    """For an upload to raise, so that the caller's fault is not taken for the upstream's."""
+    return _CallerFailed(error)
+
+
+def _gateway_error(error: Exception) -> AppError:
+    failure = classify(error)
+    logger.warning("Forwarding failed: %s (%s)", failure.message, type(error).__name__)
+    return GatewayTimeoutError() if failure.code == "TIMEOUT" else BadGatewayError()
+
+
+def _joined(url: Url, path: str, query: bytes) -> Url:
+    below = quote(path.lstrip("/"), safe="/:@!$&'()*+,=", errors="replace")
+    whole = f"{url.path.rstrip('/')}/{below}" if below else url.path
+    # Some servers decode a path twice, take a backslash for a slash, or ignore what follows a ";".
+    if any(part in (".", "..") for part in re.split(r"[/\\;]", unquote(unquote(whole)))):
+        raise Rejected("bad_url", "The path has a dot segment, which could lead anywhere")
+    return url._replace(path=whole, query=_joined_query(url.query, escaped(query)))
+
+
+def _joined_query(ours: str, theirs: str) -> str:
+    """Many servers take the last of two values, so the caller may not repeat a name of ours."""
+    if not (ours and theirs):
+        return ours or theirs
+    fixed = set(map(_parameter_name, ours.split("&")))
+    kept = [item for item in theirs.split("&") if _parameter_name(item) not in fixed]
+    return "&".join([ours, *kept])
+
+
+def _parameter_name(item: str) -> str:
+    return unquote_plus(item.partition("=")[0]).partition("[")[0].lower()
+
+
+def _caller(incoming: Incoming) -> Flow[str | None]:
+    """Who the kit, or the kit of an app that this one is mounted in, knows to be calling."""
+    exchange, caller = incoming.state.get(KEY), None
+    while exchange is not None and caller is None:
+        yield from exchange.request._identify()
+        exchange, caller = exchange.outer, exchange.request.caller
+    return caller
+
+
+def _for_caller(key: bytes, caller: str | None) -> bytes:
+    """The upstream sees one client, and would show one caller the response to another's key."""
+    if caller is None:
+        return key
+    return hashlib.sha256(repr((caller, key)).encode(errors="replace")).hexdigest().encode()
+
+
+def _named_in_connection(headers: RawHeaders) -> set[bytes]:
+    return {_plain(name.strip()) for name in merged(headers).get(b"connection", b"").split(b",")}
+
+
+def _plain(name: bytes) -> bytes:
+    """To a WSGI upstream, `X_Api_Key` is `X-Api-Key`."""
+    return name.lower().replace(b"_", b"-")

@@ -1,0 +1,86 @@
+"""What a client does round each call: the settings, and the state that its calls share."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+
+from .. import _settings
+from .._binding import Binding, Runtime
+from .._clock import Clock, checked_clock
+from .._emitter import Emitter, Listeners
+from .._guards.base import Guard
+from .._guards.breaker import CircuitBreaker
+from .._guards.rate_limit import RateLimit
+from .._guards.signature import Signature
+from ._retry import Retry, checked_retry
+
+MOST_HOSTS = 1024
+
+
+class Policy:
+    """Retries, signs, paces and guards the calls of the clients that it is put on.
+
+    `breaker` is a model: each host gets a circuit with its settings. `limit` makes calls wait for
+    quota, for each host unless its `key=` says otherwise. `signature` signs every attempt. Their
+    `paths=`, `exclude=` and `methods=` choose the calls that they apply to. `idempotency_keys`
+    gives a key to each call that is not a GET, HEAD or OPTIONS and has none.
+    """
+
+    def __init__(
+        self,
+        *,
+        retry: Retry = Retry(),  # noqa: B008 - It cannot be changed, so it can be shared.
+        breaker: CircuitBreaker | None = None,
+        limit: RateLimit | None = None,
+        signature: Signature | None = None,
+        idempotency_keys: bool = False,
+        idempotency_header: str = "Idempotency-Key",
+        request_id_header: str = "X-Request-ID",
+        clock: Clock | None = None,
+        on_event: Listeners = None,
+    ) -> None:
+        _check_kind("breaker", breaker, CircuitBreaker, "CircuitBreaker()")
+        _check_kind("limit", limit, RateLimit, "RateLimit('10/second')")
+        _check_kind("signature", signature, Signature, "Signature(schemes.timestamped(), secret)")
+        if limit is not None and limit._needs_route:
+            raise ValueError("A client knows no routes. For keys.endpoint, use a key function.")
+        _settings.header_name("idempotency_header", idempotency_header)
+        _settings.header_name("request_id_header", request_id_header)
+        self._retry = checked_retry(retry)
+        self._breaker, self._limit, self._signature = breaker, limit, signature
+        self._adds_keys = _settings.flag("idempotency_keys", idempotency_keys)
+        self._key_header, self._id_header = idempotency_header, request_id_header
+        self._clock, self._emit = checked_clock(clock), Emitter(on_event)
+        self._quota: Binding | None = None
+        if limit is not None:
+            self._quota = Binding(limit, self._runtime(limit), "outbound", limit._identity("")[0])
+        self._circuits: OrderedDict[str, CircuitBreaker] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __repr__(self) -> str:
+        parts = (self._retry, self._breaker, self._signature)
+        return f"<Policy {' '.join(repr(part) for part in parts if part)}>"
+
+    def _runtime(self, guard: Guard) -> Runtime:
+        return Runtime(guard._home.link, self._clock, self._emit)
+
+    def _breaker_for(self, model: CircuitBreaker, host: str) -> CircuitBreaker:
+        """Beyond `MOST_HOSTS`, the host that was called longest ago is forgotten."""
+        with self._lock:
+            breaker = self._circuits.pop(host, None) or model._for_host(host, self._runtime(model))
+            self._circuits[host] = breaker
+            if len(self._circuits) > MOST_HOSTS:
+                self._circuits.popitem(last=False)
+        return breaker
+
+
+def checked_policy(policy: Policy) -> Policy:
+    if not isinstance(policy, Policy):
+        raise TypeError(f"policy must be an outbound.Policy, not {type(policy).__name__}")
+    return policy
+
+
+def _check_kind(name: str, value: object, cls: type, example: str) -> None:
+    if value is not None and not isinstance(value, cls):
+        raise TypeError(f"{name} must be a {cls.__name__}, such as {example}")

@@ -1,0 +1,17 @@
+"""A wait on a clock, for a flow to yield."""
+
+from __future__ import annotations
+
+from .._clock import Clock
+from .._flow import Step
+
+
+class Sleep(Step):
+    def __init__(self, clock: Clock, seconds: float) -> None:
+        self._clock, self._seconds = clock, seconds
+
+    def run(self) -> None:
+        self._clock.sleep(self._seconds)
+
+    async def arun(self) -> None:
+        await self._clock.asleep(self._seconds)
