@@ -33,6 +33,8 @@ def response(stream: Stream, headers: RawHeaders) -> Response:
     relay = Response(_Download(stream), stream.status)
     relay.headers.clear()  # Of the default content type.
     relay.headers.extend(to_text(headers))
+    # Werkzeug would re-encode `Location`. A subclass cannot stop it, since Flask swaps the class.
+    vars(relay)["get_wsgi_headers"] = lambda environ: relay.headers
     return relay
 
 

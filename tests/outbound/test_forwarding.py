@@ -48,6 +48,12 @@ def test_the_upstreams_answer_comes_back_untouched(gateway, server, status):
     assert (seen.method, seen.target, seen.body) == ("POST", "/api/a%20b/c?q=%2F&q=2", b"\0sent")
 
 
+@pytest.mark.parametrize("location", ["/a?ids[]=1|2", "http://up.test:99999/"])
+def test_a_location_is_not_tidied(gateway, server, location):
+    response = gateway(server(answer(201, headers={"Location": location})).url).get("/v1/a")
+    assert (response.status_code, response.headers["Location"]) == (201, location)
+
+
 def test_requests_and_answers_without_a_body_stay_so(gateway, server):
     upstream = server(answer(200, b"four"), 204, 304)
     client = gateway(upstream.url)
