@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from resilience_kit import Response
 from resilience_kit._exchange import Exchange
-from resilience_kit._flow import arun
+from resilience_kit._flow import Rest, arun
 
 from ._asgi_request import ASGIRequest, Message, Send
 
@@ -21,22 +21,21 @@ _STOCK_CRASH_PAGE = b"Internal Server Error"
 class ASGIExchange(Exchange):
     request: ASGIRequest
     downstream: Send
-    started = False
     held: list[Message] | None = None
 
     async def send(self, message: Message) -> None:
         """The `send` that the app is given."""
         if self.started:
             if self.watchers and message["type"] == "http.response.body":
-                last = not message.get("more_body", False)
-                if self.record(message.get("body", b""), last):
-                    await arun(self.settle())
+                done = self.record(message.get("body", b""), not message.get("more_body"))
+                if done and (rest := self.settle()):
+                    await arun(rest)
         elif self.held or message.get("status") == 500:
             return await self._hold(message)
         elif message["type"] in _STARTS:
-            message, done = self._start(message)
-            if done:
-                await arun(self.settle())
+            message, rest = self._start(message)
+            if rest:
+                await arun(rest)
         await self.downstream(message)
 
     async def answer(self, response: Response) -> None:
@@ -59,27 +58,26 @@ class ASGIExchange(Exchange):
     async def finish(self) -> None:
         """Settle every watcher, even in a task where each `await` is cancelled."""
         try:
-            await arun(self.settle())
+            if rest := self.settle():
+                await arun(rest)
         finally:
             if self.watchers:
                 await self.finish()
 
-    def _start(self, message: Message) -> tuple[Message, bool]:
-        """The message to pass on, and whether the watchers must be settled first."""
-        done = False
+    def _start(self, message: Message) -> tuple[Message, Rest]:
+        """The message to pass on, and what must be done first."""
+        own, done = message.get("headers", ()), False
         if self.watchers:
-            # A copy, since compression further out edits the list in place.
-            headers = list(message.get("headers", ()))
-            message = {**message, "headers": headers[:]}
-            done = self.begin(_STARTS[message["type"]] or message["status"], headers)
+            own = list(own)
+            done = self.begin(_STARTS[message["type"]] or message["status"], own)
         self.started = True
-        if self.outer is None:
-            stamps, names = self.stamps()
-            stamps[:0] = [
-                pair for pair in message.get("headers", ()) if pair[0].lower() not in names
-            ]
-            message = {**message, "headers": stamps}
-        return message, done
+        stamps = self.stamps() if self.outer is None else {}
+        headers = []  # A new list, since compression further out edits it in place.
+        for header in own:
+            if header[0].lower() not in stamps:
+                headers.append(header)
+        headers += stamps.items()
+        return {**message, "headers": headers}, self.settle() if done else ()
 
     async def _hold(self, message: Message) -> None:
         """Starlette sends a bare 500 and then raises. Keep that back, to put the envelope there."""
@@ -93,9 +91,9 @@ class ASGIExchange(Exchange):
             await self.release()
 
     async def _release(self, messages: list[Message]) -> None:
-        start, done = self._start(messages[0])
-        if done:
-            await arun(self.settle())
+        start, rest = self._start(messages[0])
+        if rest:
+            await arun(rest)
         await self.downstream(start)
         for message in messages[1:]:
             await self.send(message)

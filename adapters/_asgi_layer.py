@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from resilience_kit import Kit, Response
 from resilience_kit._exchange import KEY
 from resilience_kit._flow import Flow, arun
@@ -26,12 +28,13 @@ class Answered(Exception):
 class ASGILayer:
     def __init__(self, app: App, kit: Kit) -> None:
         self.app, self._kit = app, kit
+        self._request: Callable[[Scope, Receive, Kit, str], ASGIRequest] = self._wrapped_request
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] not in ("http", "websocket"):
             return await self._pass(scope, receive, send)
         outer = scope.get(KEY)
-        request = self._request(scope, receive)
+        request = self._request(scope, receive, self._kit, scope.get("root_path", ""))
         exchange = scope[KEY] = ASGIExchange(self._kit, request, outer)
         exchange.downstream = send
         token = current_id.set(exchange.id)
@@ -63,12 +66,13 @@ class ASGILayer:
     async def _pass(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self.app(scope, receive, send)
 
-    def _request(self, scope: Scope, receive: Receive) -> ASGIRequest:
+    def _wrapped_request(self, scope: Scope, receive: Receive, kit: Kit, root: str) -> ASGIRequest:
         # FastAPI(root_path=) replaces the server's, but only once the request is inside.
-        root = getattr(self.app, "root_path", None) or scope.get("root_path", "")
-        return ASGIRequest(scope, receive, self._kit, root)
+        return ASGIRequest(scope, receive, kit, getattr(self.app, "root_path", None) or root)
 
     def _admission(self, exchange: ASGIExchange) -> Flow[Response | None] | None:
+        if not self._kit._has_served:
+            self._kit._first_request()
         return exchange.admit_all()
 
     async def _recover(self, exchange: ASGIExchange, error: Exception) -> bool:

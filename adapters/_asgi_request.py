@@ -22,13 +22,19 @@ class ASGIRequest(Request):
     _handed_over = _replayed = False
 
     def __init__(self, scope: Scope, receive: Receive, kit: Kit, root: str) -> None:
-        self._scope, self._receive, self._kit, self._root = scope, receive, kit, root
+        self._scope = scope
+        self._receive = receive
+        self._kit = kit
+        self._root = root
+        self._body = None
         headers = scope["headers"]
         if type(headers) is not list:
             headers = scope["headers"] = list(headers)
         fields = dict(headers)
-        self._fields = fields if len(fields) == len(headers) else merged(headers)
-        self._header = self._fields.get
+        if len(fields) != len(headers):
+            fields = merged(headers)
+        self._fields = fields
+        self._header = fields.get
         path = scope["path"]
         if root and path.startswith(root) and path[len(root) : len(root) + 1] in ("", "/"):
             path = path[len(root) :] or "/"

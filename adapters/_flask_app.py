@@ -73,7 +73,7 @@ class Installation:
         with self._lock:
             if not self.is_ready:
                 survey(self.kit, self._endpoints())
-                self.kit._first_request(multiprocess=bool(environ.get("wsgi.multiprocess")))
+                self.kit._first_request(multiprocess=environ.get("wsgi.multiprocess"))
                 self.is_ready = True
 
     def _endpoints(self) -> list[Endpoint]:
@@ -108,9 +108,14 @@ class Installation:
 
     def _process_response(self, *args: Any) -> Any:
         exchange = current_exchange()
-        if exchange is not None and exchange.watchers:
+        if exchange is None:
+            return self._process(*args)
+        if exchange.watchers:
             _show_to_watchers(exchange, args[-1])
-        return self._process(*args)
+        response = self._process(*args)
+        in_memory = type(response.response) is list
+        exchange.is_inert = in_memory and not getattr(response, "_on_close", True)
+        return response
 
     def _crashed(self, *args: Any) -> Any:
         exchange = current_exchange()

@@ -19,8 +19,10 @@ _DEEPEST_MIDDLEWARE = 32
 
 class FlaskRequest(WSGIRequest):
     def __init__(self, app: flask.Flask, native: flask.Request, kit: Kit, prefix: str) -> None:
-        super().__init__(native.environ, kit, prefix)
-        self._app, self._native, self._prefix = app, native, prefix
+        WSGIRequest.__init__(self, native.environ, kit, prefix)
+        self._app = app
+        self._native = native
+        self._prefix = prefix
 
     @property
     def native(self) -> Any:

@@ -1,11 +1,11 @@
 """Fits the kit into a Starlette or FastAPI app.
 
-    ServerErrorMiddleware > outer layer > the app's middleware > inner layer > handlers > router
+    outer layer > the app's middleware > inner layer > exception handlers > router
 
 The outer layer gives the request ID, and the inner one runs the guards, so that CORS applies to
-refusals and crashes. An app without middleware needs only one. `ServerErrorMiddleware` stays
-outermost, where tracing libraries expect it. If it has a debug page or the app's own 500 handler
-to show, one more layer goes around it, so that those too carry the ID.
+refusals and crashes. An app without middleware needs only one. The outer layer takes the place of
+`ServerErrorMiddleware`, unless that has a debug page or the app's own 500 handler to show. Then
+it stays, and one more layer goes around it, so that those too carry the ID.
 """
 
 from __future__ import annotations
@@ -62,6 +62,8 @@ class Installation:
                 if not hasattr(app, _COVERED):
                     setattr(app, _COVERED, Installation(app, self.kit, prefix))
             self._table, self._routes_seen = table, len(self.app.router.routes)
+            if not self.kit._has_served:
+                self.kit._first_request()
         return self._table
 
     def _adapt_fastapi(self) -> None:
@@ -85,13 +87,23 @@ class Installation:
         if not isinstance(stack, ServerErrorMiddleware):
             stack = ServerErrorMiddleware(stack)
         stack.app = _Layer(stack.app, self, guards and not middleware, own_page)
-        return ServerErrorMiddleware(_Layer(stack, self, False, False)) if own_page else stack
+        if own_page:
+            return _Placeholder(_Layer(stack, self, False, False))
+        return _Placeholder(stack.app) if type(stack) is ServerErrorMiddleware else stack
+
+
+class _Placeholder(ServerErrorMiddleware):
+    """Stands where tracing libraries expect that class. The layer inside does its work."""
+
+    def __call__(self, scope: Scope, receive: Receive, send: Send) -> Any:
+        return self.app(scope, receive, send)
 
 
 class _Layer(ASGILayer):
     def __init__(self, app: App, installation: Installation, guards: bool, own_page: bool) -> None:
         super().__init__(app, installation.kit)
         self._installation, self._guards, self._own_page = installation, guards, own_page
+        self._request = RoutedRequest
 
     async def _pass(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def check_then_send(message: Message) -> None:
@@ -100,9 +112,6 @@ class _Layer(ASGILayer):
             await send(message)
 
         await self.app(scope, receive, check_then_send)
-
-    def _request(self, scope: Scope, receive: Receive) -> RoutedRequest:
-        return RoutedRequest(scope, receive, self._kit, scope.get("root_path", ""))
 
     def _admission(self, exchange: ASGIExchange) -> Flow[Response | None] | None:
         if not self._guards:

@@ -24,7 +24,8 @@ class WSGIExchange(Exchange):
 
     request: WSGIRequest
     downstream: StartResponse
-    started = sent = False
+    sent = False
+    is_inert = False  # Whether the body is known to be in memory, with nothing to run on closing.
     watched_inside = False  # Flask's adapter tells the watchers, before `after_request` hooks.
     _head: tuple[str, list[tuple[str, str]]] | None = None
     _write: Callable[[bytes], object]
@@ -51,9 +52,7 @@ class WSGIExchange(Exchange):
         if self._head is not None:
             status, headers = self._head
             if self.outer is None:
-                stamps, names = self.stamps()
-                headers = [pair for pair in headers if pair[0].lower().encode() not in names]
-                headers += to_text(stamps)
+                headers = _stamped(headers, self.stamps())
             self.sent = True
             self._write = self.downstream(status, headers, *exc_info)
 
@@ -77,5 +76,11 @@ class WSGIExchange(Exchange):
         return [] if self.request.method == "HEAD" else [response.body]
 
     def finish(self) -> None:
-        if self.watchers:
-            run(self.settle())
+        if self.watchers and (rest := self.settle()):
+            run(rest)
+
+
+def _stamped(headers: list[tuple[str, str]], stamps: dict[bytes, bytes]) -> list[tuple[str, str]]:
+    kept = [pair for pair in headers if pair[0].lower().encode() not in stamps]
+    kept += zip(map(bytes.decode, stamps), map(bytes.decode, stamps.values()))  # noqa: B905
+    return kept

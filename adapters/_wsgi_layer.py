@@ -44,16 +44,26 @@ class WSGILayer:
             current_id.reset(token)
 
     def _admission(self, exchange: WSGIExchange) -> Flow[Response | None] | None:
-        return exchange.admit_all(multiprocess=exchange.request._environ.get("wsgi.multiprocess"))
+        if not self._kit._has_served:
+            self._kit._first_request(
+                multiprocess=exchange.request._environ.get("wsgi.multiprocess")
+            )
+        return exchange.admit_all()
 
     def _wrap(self, exchange: WSGIExchange, body: Iterable[bytes]) -> Iterable[bytes]:
+        """A body that runs none of the app's code is left as it is, for the server's short cuts."""
         exchange.start()
-        is_file = type(body) is exchange.request._environ.get("wsgi.file_wrapper")
-        if type(body) is list or (is_file and not exchange.watchers):
-            exchange.pass_on(b"".join(body) if exchange.watchers else b"", last=True)
+        if type(body) is list and exchange.watchers:
+            exchange.pass_on(b"".join(body), last=True)
             exchange.finish()
-            return body  # Unwrapped, so that the server can count its length or use sendfile.
-        return _Body(self, exchange, body)
+            return body
+        environ = exchange.request._environ
+        is_plain = exchange.is_inert or type(body) in (list, environ.get("wsgi.file_wrapper"))
+        if exchange.watchers or not (is_plain and exchange.started):
+            return _Body(self, exchange, body)
+        if not exchange.sent:
+            exchange.send_head()
+        return body
 
     def _recover(self, exchange: WSGIExchange, error: BaseException) -> Iterable[bytes]:
         """The body that answers for an exception. Where there can be none, raise it again."""

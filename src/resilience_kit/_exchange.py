@@ -2,8 +2,8 @@
 
 1. `admit` runs the guards. It gives a response if one of them answers in the handler's place.
 2. `begin` and `record` are told of the response on its way out. When either returns True, the
-   adapter runs `settle` before sending any more.
-3. Whatever happens, the adapter runs `settle` at the end if `watchers` are left.
+   adapter calls `settle`, and runs the rest of it, before sending any more.
+3. Whatever happens, the adapter does the same at the end if `watchers` are left.
 
 Layers nest: around and inside an app's middleware, and in mounted apps. They share the request's
 ID and `taken`, and only the outermost stamps the response.
@@ -15,13 +15,13 @@ import io
 import logging
 from collections.abc import Sequence
 from time import perf_counter
+from types import GeneratorType
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from ._flow import Flow
+from ._flow import Flow, Rest
 from ._guards.base import Phase, Taken
-from ._guards.rate_limit import QUOTA_HEADERS, quota_headers
-from ._headers import RawHeaders
+from ._guards.rate_limit import quota_headers
 from ._messages import Request, Response
 from ._outcome import Outcome, Watcher
 from ._plan import Covering
@@ -45,8 +45,11 @@ class Exchange(Outcome):
     _expected: int | None = None  # and how much more `Content-Length` promises.
 
     def __init__(self, kit: Kit, request: Request, outer: Exchange | None) -> None:
-        self.kit, self.request, self.outer = kit, request, outer
+        self.kit = kit
+        self.request = request
+        self.outer = outer
         self.watchers: list[Watcher] = []
+        self.started = False
         if outer is None:
             ids = kit._request_id
             self._began = perf_counter()
@@ -58,22 +61,24 @@ class Exchange(Outcome):
 
     def admit(self, guards: Covering, later: Covering = ()) -> Flow[Response | None]:
         """Run `guards`. The body is also read now if a guard that runs `later` will need it."""
-        request = self.request
+        request, watchers, taken = self.request, self.watchers, self.taken
         if request.method == "OPTIONS" and request._is_preflight():
             return None
         self.ran = False
+        awaits_caller = self.kit._async_caller
         try:
             for binding, request._params in guards:
                 if not binding.enabled:
                     continue
-                guard = binding.guard
-                if self.kit._async_caller and guard._phase is not Phase.EARLY:
+                if awaits_caller and binding.guard._phase is not Phase.EARLY:
                     yield from request._identify()
-                result = yield from guard._admit(request, binding, self.taken)
-                if isinstance(result, Response):
-                    return result
+                result = binding.guard._admit(request, binding, taken)
+                if type(result) is GeneratorType:
+                    result = yield from result
                 if result is not None:
-                    self.watchers.append(result)
+                    if type(result) is Response:
+                        return result
+                    watchers.append(result)  # type: ignore[arg-type]
             for binding, _ in later:
                 if request._body is None and binding.enabled and binding.guard._reads_body(request):
                     yield request._read()
@@ -84,18 +89,13 @@ class Exchange(Outcome):
         self.ran = True
         return None
 
-    def admit_all(self, *, multiprocess: object = False) -> Flow[Response | None] | None:
+    def admit_all(self) -> Flow[Response | None] | None:
         """The kit's guards in the order given, or None if none covers the request."""
-        kit, request = self.kit, self.request
-        if not kit._has_served:
-            kit._first_request(multiprocess=bool(multiprocess))
-        guards = kit._plan.select(request.method, request.path).all
+        guards = self.kit._plan.select(self.request.method, self.request.path).all
         return self.admit(guards) if guards else None
 
     def admit_early(self, protections: tuple[Protection, ...]) -> Flow[Response | None]:
         """Before the app's own authentication: the early guards of the kit and of the view."""
-        if not self.kit._has_served:
-            self.kit._first_request(multiprocess=False)
         method, path = self.request.method, self.request.path
         _, early, late = self.kit._plan.select(method, path)
         self.deferred, self.announced = late, protections
@@ -119,7 +119,8 @@ class Exchange(Outcome):
         """The response begins. True if the watchers need no more of it."""
         if self.crashed:
             return True
-        self.status, self.headers = status, headers
+        self.status = status
+        self.headers = headers
         room = None
         for watcher in self.watchers:
             wanted = watcher.wants_body(self)
@@ -155,19 +156,24 @@ class Exchange(Outcome):
             self.body = self._chunks.getvalue()
         return last
 
-    def settle(self) -> Flow[None]:
+    def settle(self) -> Rest:
         self._room = self._chunks = None
-        while self.watchers:
-            yield from self.watchers.pop().settle(self)
+        watchers = self.watchers
+        while watchers:
+            if rest := watchers.pop().settle(self):
+                return self._settle_after(rest)
+        return ()
 
-    def stamps(self) -> tuple[RawHeaders, tuple[bytes, ...]]:
-        """The headers of every response, and the names that they replace."""
-        name = self.kit._request_id._name
-        elapsed = b"%d" % ((perf_counter() - self._began) * 1000)
-        headers = [(name, self._raw_id), (b"x-response-time", elapsed)]
-        if self.taken and (quota := quota_headers(self.taken)):
-            return headers + quota, (name, b"x-response-time", *QUOTA_HEADERS)
-        return headers, (name, b"x-response-time")
+    def _settle_after(self, rest: Rest) -> Flow[None]:
+        yield from rest
+        yield from self.settle()
+
+    def stamps(self) -> dict[bytes, bytes]:
+        """The headers of every response. They replace any that it has of the same names."""
+        stamps = quota_headers(self.taken)
+        stamps[self.kit._request_id._name] = self._raw_id
+        stamps[b"x-response-time"] = b"%d" % ((perf_counter() - self._began) * 1000)
+        return stamps
 
     def render(self, error: AppError) -> Response:
         return self.kit._dialect._render(error, self.id, self.kit._runtime.clock.time())

@@ -7,6 +7,9 @@ A rule is a *flow*: a generator that yields what it wants done and is sent the r
 - anything else, which is taken for a result that needed no waiting, and comes straight back.
 
 A failure, cancellation included, is thrown back in where the flow yielded.
+
+On the memory store hardly anything waits, and a generator costs as much as the work itself. So a
+rule that most requests pass through may be a plain function that returns the `Rest` of its work.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 Flow = Generator[Any, Any, T]
+Rest = Flow[None] | tuple[()]  # Empty, and so false, if nothing is left to do.
 
 
 class Step:

@@ -145,11 +145,11 @@ class Kit:
             if self._async_caller:
                 raise TypeError("Kit(caller=) is async, which a WSGI app cannot await")
 
-    def _first_request(self, *, multiprocess: bool) -> None:
+    def _first_request(self, *, multiprocess: object = False) -> None:
         self._has_served = True
         bindings = list(self._bindings.values())
         if any(binding.guard._keeps_state and not binding.link.shared for binding in bindings):
-            warn_if_several_workers(multiprocess)
+            warn_if_several_workers(bool(multiprocess))
 
 
 def checked_kit(app: object, kit: Kit) -> Kit:

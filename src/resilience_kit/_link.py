@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import logging
 import math
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -25,6 +27,9 @@ class Link:
         self.store = store
         self.shared = store.shared
         self.keeper = Keeper()
+        self.new_owner: Callable[[], bytes] = partial(os.urandom, 16)
+        if not store.shared:  # In one process, counting is enough, and needs no system call.
+            self.new_owner = map(b"%x".__mod__, itertools.count(id(self) << 64)).__next__
         self.hit, self.refund = self._operation("hit"), self._operation("refund")
         self.claim, self.save = self._operation("claim"), self._operation("save")
         self.release = self._operation("release")

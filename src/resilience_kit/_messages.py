@@ -196,7 +196,7 @@ class Request:
             return None
         if not declared.isdigit():
             raise BadRequestError("Content-Length is not a number")
-        return self._within_limit(int(declared.lstrip(b"0")[:20] or 0))
+        return self._within_limit(int(declared[:40]))  # `int` raises on thousands of digits.
 
     def _within_limit(self, size: int) -> int:
         if self._kit is not None and size > self._kit._max_body:

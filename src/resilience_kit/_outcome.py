@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Protocol
 
-from ._flow import Flow
+from ._flow import Rest
 
 
 class Outcome:
@@ -34,5 +34,5 @@ class Watcher(Protocol):
     def wants_body(self, outcome: Outcome) -> int | None:
         """Asked when the response begins: the most bytes that it would keep, or None."""
 
-    def settle(self, outcome: Outcome) -> Flow[None]:
+    def settle(self, outcome: Outcome) -> Rest:
         """Runs before the client has the response's last byte."""

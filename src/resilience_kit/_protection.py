@@ -51,7 +51,10 @@ def check_protect_arguments(guards: Sequence[Guard]) -> None:
 
 
 def protections_of(*views: object) -> tuple[Protection, ...]:
-    return tuple(found for view in views for found in getattr(view, _ON_WRAPPER, ()))
+    found: tuple[Protection, ...] = ()
+    for view in views:
+        found += getattr(view, _ON_WRAPPER, ())
+    return found
 
 
 def views_of(cls: object, method: str | None = None) -> list[object]:

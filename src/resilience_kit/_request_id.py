@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import re
+import struct
 from collections.abc import Callable
 from contextvars import ContextVar
 
@@ -20,6 +21,12 @@ _is_sane = re.compile(rb"[A-Za-z0-9_.:;=+/@|~-]{1,128}").fullmatch
 _CROCKFORD = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _BYTE_TO_DIGIT = _CROCKFORD * 8
 _PAIRS = [bytes((high, low)) for high in _CROCKFORD for low in _CROCKFORD]
+
+# The random halves of IDs to come: a system call for each would be a tenth of the kit's cost.
+_spare: list[bytes] = []
+_BATCH = struct.Struct("16s" * 64)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_spare.clear)
 
 
 def request_id() -> str | None:
@@ -68,9 +75,15 @@ class RequestId:
         ms = int(now * 1000)
         latest_ms, prefix = self._latest
         if ms != latest_ms:
-            prefix = b"req_" + b"".join([_PAIRS[ms >> at & 1023] for at in (40, 30, 20, 10, 0)])
+            if ms >> 10 != latest_ms >> 10:
+                prefix = b"req_" + b"".join([_PAIRS[ms >> at & 1023] for at in (40, 30, 20, 10)])
+            prefix = prefix[:12] + _PAIRS[ms & 1023]
             self._latest = ms, prefix
-        return prefix + os.urandom(16).translate(_BYTE_TO_DIGIT)
+        while True:
+            try:
+                return prefix + _spare.pop()
+            except IndexError:
+                _spare.extend(_BATCH.unpack(os.urandom(_BATCH.size).translate(_BYTE_TO_DIGIT)))
 
 
 def _generated(generate: Callable[[], str]) -> bytes | None:

@@ -6,7 +6,6 @@ Any function of a `Request` serves as well. One that returns None falls back to 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from . import _settings
 from ._addresses import quota_group
@@ -40,13 +39,11 @@ def endpoint(request: Request) -> str:
 
 def header(name: str) -> Callable[[Request], str | None]:
     """A header's value. The client chooses it, so verify it with an earlier guard."""
-    return _Header(_settings.header_name("name", name))
+    raw = _settings.header_name("name", name)
 
-
-@dataclass(frozen=True)
-class _Header:
-    name: bytes
-
-    def __call__(self, request: Request) -> str | None:
-        value = request._header(self.name)
+    def key(request: Request) -> str | None:
+        value = request._header(raw)
         return value.decode("latin-1") if value else None
+
+    key.__name__ = f"header {raw.decode()}"  # Part of a quota's identity in a shared store.
+    return key

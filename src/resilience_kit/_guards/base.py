@@ -22,7 +22,8 @@ from ..stores._open import open_store
 # taken once. A quota's entry describes it; the others are None.
 Taken = dict[str, Any]
 
-Admission = Flow[Response | Watcher | None]
+Admitted = Response | Watcher | None
+Admission = Flow[Admitted] | Admitted
 
 
 class Phase(enum.Enum):

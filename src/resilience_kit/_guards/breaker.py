@@ -16,7 +16,7 @@ from .._binding import Binding, Runtime
 from .._clock import Clock
 from .._emitter import Emitter, Listeners
 from .._faults import whole_ms, whole_seconds
-from .._flow import Flow, Step, arun, is_async, run
+from .._flow import Flow, Rest, Step, arun, is_async, run
 from .._messages import Request
 from .._outcome import Outcome
 from .._settings import Duration, Strings
@@ -201,16 +201,19 @@ class CircuitBreaker(Guard):
             call = _Call(self, ticket)
         return call.end(status_of(error), error)
 
-    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Flow[_Call]:
-        return self._enter()
+    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Flow[_Call] | _Call:
+        return self._enter() if self._is_named else self._enter_now()
 
     def _enter(self) -> Flow[_Call]:
         binding = self._home
-        now = binding.clock.monotonic()
-        if self._is_named and binding.link.shared and now >= self._next_look:
-            yield from self._look(binding, now)
+        if self._is_named and binding.link.shared:
             now = binding.clock.monotonic()
-        answer = self._circuit.enter(now)
+            if now >= self._next_look:
+                yield from self._look(binding, now)
+        return self._enter_now()
+
+    def _enter_now(self) -> _Call:
+        answer = self._circuit.enter(self._home.clock.monotonic())
         if len(answer) == 3:
             return _Call(self, answer)
         state, wait = answer
@@ -273,8 +276,10 @@ class _Call:
     def wants_body(self, outcome: Outcome) -> None:
         return None
 
-    def settle(self, outcome: Outcome) -> Flow[None]:
-        status = outcome.status
+    def settle(self, outcome: Outcome) -> Rest:
+        status, is_probe = outcome.status, self._ticket[2]
+        if status and status < 400 and not is_probe and self.breaker._circuit.rule.calm:
+            return ()
         if not outcome.ran or outcome.cancelled:
             return self.count(Verdict.IGNORED)
         return self.end(status, None if status and status < 400 else outcome.error)

@@ -40,6 +40,10 @@ class Verdict(enum.Enum):
 class Rule(Protocol):
     """When a closed circuit opens."""
 
+    @property
+    def calm(self) -> bool:
+        """Whether a success would change nothing, so that it need not be counted."""
+
     def trips(self, failed: bool, duration: float) -> bool: ...
 
     def reset(self) -> None: ...
@@ -47,17 +51,20 @@ class Rule(Protocol):
 
 class InARow:
     def __init__(self, failures: int) -> None:
-        self._needed, self._streak = failures, 0
+        self._needed, self._streak, self.calm = failures, 0, True
 
     def trips(self, failed: bool, duration: float) -> bool:
         self._streak = self._streak + 1 if failed else 0
+        self.calm = not failed
         return self._streak >= self._needed
 
     def reset(self) -> None:
-        self._streak = 0
+        self._streak, self.calm = 0, True
 
 
 class ByRate:
+    calm = False
+
     def __init__(
         self, window: int, min_calls: int, failure_rate: float, slow_call: float, slow_rate: float
     ) -> None:

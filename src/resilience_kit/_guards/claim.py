@@ -11,7 +11,6 @@ dies with its process there is no dead worker to wait for, so the lease starts a
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Callable
 from contextvars import copy_context
@@ -19,7 +18,7 @@ from functools import partial
 
 from .._binding import Binding
 from .._faults import fault
-from .._flow import Flow
+from .._flow import Flow, Rest
 from ..errors import AppError
 from ..stores import Record, StoreError
 
@@ -28,9 +27,12 @@ _RETRY_SECONDS = 0.25
 
 class Claim:
     def __init__(self, binding: Binding, key: str, lease: float, ttl: float) -> None:
-        self.binding, self.link, self.key = binding, binding.link, key
-        self._lease, self._ttl = lease, ttl
-        self._owner = os.urandom(16)
+        self.binding = binding
+        self.link = link = binding.link
+        self.key = key
+        self._lease = lease
+        self._ttl = ttl
+        self._owner = link.new_owner()
 
     def acquire(self, fingerprint: bytes, take_over: bool) -> Flow[Record | None]:
         """None if the key is now ours. A lease of 0 marks the key for `ttl`, and is not renewed."""
@@ -38,20 +40,32 @@ class Claim:
         if lease and not link.shared:
             lease = math.inf
         try:
-            record: Record | None = yield link.claim(
+            record: Record | None = link.claim(
                 self.key, self._owner, fingerprint, lease, self._ttl, take_over, self.binding.now()
             )
+            if not link.shared:
+                return record
+            record = yield record
         except BaseException as error:
             self._keep_trying(self._release_now, self._lease)  # It may have landed all the same.
             if isinstance(error, StoreError):
                 raise self.unavailable("claim", error) from None
             raise
-        if record is None and lease and link.shared:
+        if record is None and lease:
             chore = partial(copy_context().run, self._renew_now)
             link.keeper.repeat(self, chore, lease / 3, first=lease / 3)
         return record
 
-    def save(self, response: bytes) -> Flow[None]:
+    def save(self, response: bytes) -> Rest:
+        if self.link.shared:
+            return self._save_shared(response)
+        try:
+            self._save_now(response)
+        except StoreError as error:
+            self.binding.store_failed("save", error)
+        return ()
+
+    def _save_shared(self, response: bytes) -> Flow[None]:
         link = self.link
         try:
             saved = yield link.save(self.key, self._owner, response, self._ttl, self.binding.now())
@@ -61,8 +75,7 @@ class Claim:
                 raise
             self.binding.store_failed("save", error)
         else:
-            if link.shared:
-                link.keeper.cancel(self)
+            link.keeper.cancel(self)
             if not saved:
                 self._report_loss()
 

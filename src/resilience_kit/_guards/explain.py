@@ -56,10 +56,10 @@ def explain(
         return Explanation(code=error.code, hints=tuple(_unreadable(scheme, request, error)))
     code, hints, drift, expected = None, [], None, None
     if scheme._ms_per_tick:
-        drift = scheme._drift_ms(timestamp, now)
         try:
-            scheme._check_timestamp(timestamp, now, tolerance_ms)
+            drift = scheme._checked_drift(timestamp, now, tolerance_ms)
         except AppError as error:
+            drift = error.details and error.details["drift_ms"]
             code, hints = error.code, [_timestamp_slip(scheme, timestamp, now, error)]
     if isinstance(signers, AppError):
         code, hints = code or signers.code or "unknown_signer", [*hints, signers.message]

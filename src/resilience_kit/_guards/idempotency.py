@@ -11,7 +11,7 @@ from .. import _settings
 from .._binding import Binding
 from .._clock import Clock
 from .._faults import fault
-from .._flow import Blocking, Flow, arun, run
+from .._flow import Blocking, Flow, Rest, arun, run
 from .._messages import Request, Response
 from .._outcome import Outcome
 from .._settings import Duration, Strings
@@ -27,6 +27,7 @@ from .secrets import Secret, fixed_secrets
 _UNSAFE_METHODS = ("POST", "PUT", "PATCH", "DELETE")
 
 _is_key = re.compile(rb"[ -~]{1,128}").fullmatch
+_is_bare_key = re.compile(rb"[#-~]{1,128}").fullmatch  # The usual kind: no quotes, no spaces.
 _quoted = re.compile(rb'"((?:[^"\\]|\\["\\]){0,128})"').fullmatch  # RFC 9651, section 3.3.3
 
 
@@ -119,7 +120,8 @@ class Idempotency(Guard):
             if self._required:
                 raise fault("idempotency_key_required", f"This request needs {self._header}")
             return None
-        name, caller = _parse_key(sent), request.caller
+        name = sent.decode() if _is_bare_key(sent) else _parse_key(sent)
+        caller = request.caller
         whose = "-" if caller is None else f"{len(caller)}:{caller}"
         key = binding.link.key(f"{binding.prefix}{whose}{name}")
         once = binding.prefix  # Both the kit and a view may have a guard for this header.
@@ -127,35 +129,34 @@ class Idempotency(Guard):
             return None
         if request._body is None:
             yield request._read()
-        content = (yield self._fingerprint(request)) if self._fingerprint else None
-        fingerprint = self._digest(request, content, anonymous=caller is None)
+        if self._fingerprint is None:
+            content = body_fingerprint(request)
+        else:
+            content = _as_content((yield self._fingerprint(request)))
+        fingerprint = self._digest(request, content, caller is None)
         first = _FirstRun(binding, key, self._lease, self._ttl)
-        first.guard, first.fingerprint = self, fingerprint
+        first.guard = self
+        first.fingerprint = fingerprint
         record = yield from first.acquire(fingerprint, self._take_over)
         if record is not None:
             return self._repeat(first, record)
         taken[once] = None
         return first
 
-    def _digest(self, request: Request, content: object, *, anonymous: bool) -> bytes:
-        if self._fingerprint is None:
-            content = body_fingerprint(request)
-        elif isinstance(content, str):
-            content = content.encode(errors="surrogatepass")
-        if not isinstance(content, bytes):
-            raise TypeError(f"fingerprint must return bytes or text, not {type(content).__name__}")
-        path = request.path
-        target = f"{request.method} {len(path)}:{path}{request.query}"
-        parts = [target.encode(errors="surrogatepass")]
-        if anonymous:
-            header = request._header
-            if self._credentials is not None:
-                parts += [header(name) or b"" for name in self._credentials]
-            else:
-                parts += header(b"authorization") or b"", header(b"x-api-key") or b""
-                if not (parts[1] or parts[2]):
-                    parts.append(header(b"cookie") or b"")
-        head = b"\n".join(parts)  # Neither a query nor a header can hold a line break.
+    def _digest(self, request: Request, content: bytes, anonymous: bool) -> bytes:
+        path, header = request.path, request._header
+        head = f"{request.method} {len(path)}:{path}{request.query}".encode(
+            "utf-8", "surrogatepass"
+        )
+        # Neither a query nor a header can hold a line break.
+        if anonymous and self._credentials is None:
+            token, api_key = header(b"authorization") or b"", header(b"x-api-key") or b""
+            head = b"\n".join((head, token, api_key))
+            if not (token or api_key):
+                head += b"\n" + (header(b"cookie") or b"")
+        elif anonymous:
+            for name in self._credentials or ():
+                head += b"\n" + (header(name) or b"")
         digest = hashlib.sha256(b"%d:%b" % (len(head), head))
         digest.update(content)
         return digest.digest()
@@ -164,7 +165,7 @@ class Idempotency(Guard):
         binding, response = claim.binding, None
         if record.response is not None:
             try:
-                response = self._codec.decode(claim.place(record.fingerprint), record.response)
+                response = self._codec.decode(claim.key, record.fingerprint, record.response)
             except StoreError as error:
                 raise claim.unavailable("claim", error) from None
         if record.fingerprint != claim.fingerprint:
@@ -207,28 +208,34 @@ class _FirstRun(Claim):
     fingerprint: bytes
     _keeps = False
 
-    def place(self, fingerprint: bytes) -> bytes:
-        return self.key.encode(errors="surrogatepass") + fingerprint
-
     def wants_body(self, outcome: Outcome) -> int | None:
         status, store_if = outcome.status, self.guard._store_if
         if status is not None and outcome.ran:
             self._keeps = status < 400 or bool(store_if and store_if(status))
         return self.guard._max_response if self._keeps else None
 
-    def settle(self, outcome: Outcome) -> Flow[None]:
+    def settle(self, outcome: Outcome) -> Rest:
         if self._keeps and outcome.status is not None:
-            body = outcome.body
-            if body is not None and len(body) > self.guard._max_response:
+            guard, body = self.guard, outcome.body
+            if body is not None and len(body) > guard._max_response:
                 body = None
-            place = self.place(self.fingerprint)
-            yield from self.save(
-                self.guard._codec.encode(place, outcome.status, outcome.headers, body)
+            return self.save(
+                guard._codec.encode(
+                    self.key, self.fingerprint, outcome.status, outcome.headers, body
+                )
             )
-        elif outcome.ran and outcome.cancelled:
+        if outcome.ran and outcome.cancelled:
             self.abandon()  # A sync view may still be running in its thread.
-        else:
-            yield from self.release()
+            return ()
+        return self.release()
+
+
+def _as_content(fingerprint: object) -> bytes:
+    if isinstance(fingerprint, str):
+        return fingerprint.encode(errors="surrogatepass")
+    if not isinstance(fingerprint, bytes):
+        raise TypeError(f"fingerprint must return bytes or text, not {type(fingerprint).__name__}")
+    return fingerprint
 
 
 def _parse_key(sent: bytes) -> str:

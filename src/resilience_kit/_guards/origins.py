@@ -71,7 +71,7 @@ class AllowOrigins(Guard):
             raise ForbiddenError("Requests from this origin are not allowed")
 
     def _admit(self, request: Request, binding: Binding, taken: Taken) -> Admission:
-        yield self.check(request)  # type: ignore[func-returns-value]
+        self.check(request)
         return None
 
 

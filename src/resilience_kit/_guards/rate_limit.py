@@ -4,28 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from .. import _settings, keys
 from .._binding import Binding
 from .._clock import Clock
 from .._faults import fault, whole_ms, whole_seconds
 from .._flow import Flow, arun, run
-from .._headers import RawHeaders
 from .._messages import Request
 from .._settings import Env, Strings
 from ..errors import AppError
 from ..events import Limited
 from ..stores import StoreError
 from ..stores._base import SLACK
-from .base import Admission, Description, Guard, Phase, Taken
+from .base import Description, Guard, Phase, Taken
 from .rates import Windows, fixed_rate, parse_rate
 
-QUOTA_HEADERS = (b"x-ratelimit-limit", b"x-ratelimit-remaining", b"x-ratelimit-reset")
-
 Key = Callable[[Request], object]
-
-_BY_ADDRESS = (keys.ip, keys.everyone, keys.endpoint)
 
 
 class RateLimit(Guard):
@@ -59,7 +54,7 @@ class RateLimit(Guard):
         self._windows = () if callable(rate) else fixed_rate(rate)
         self._cost_for = cost if callable(cost) else None
         self._cost = 1 if callable(cost) else self._checked_cost(cost)
-        self._keys = key if isinstance(key, tuple) and key else (key,)
+        self._keys = key if isinstance(key, tuple) and key else (cast(Key, key),)
         for function in self._keys:
             _settings.function("key", function)
         self._label = None if label is None else _settings.text("label", label)
@@ -69,6 +64,8 @@ class RateLimit(Guard):
             self._phase = Phase.LATE
         elif all(map(_needs_no_login, self._keys)) and not (self._rate_for or self._cost_for):
             self._phase = Phase.EARLY
+        is_simple = self._phase is Phase.EARLY and len(self._keys) == 1
+        self._simple_key = self._keys[0] if is_simple else None
         self._own(store, clock)
 
     def hit(self, key: str = "", *, cost: int | None = None) -> None:
@@ -85,12 +82,17 @@ class RateLimit(Guard):
         cost = self._cost if cost is None else self._checked_cost(cost)
         return self._take(self._home, f"={key}", self._windows, cost, {})
 
-    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Admission:
+    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Flow[None]:
+        if self._simple_key is None:
+            return self._ask_and_take(request, binding, taken)
+        whose = _marked(self._simple_key(request), request)
+        return self._take(binding, whose, self._windows, self._cost, taken)
+
+    def _ask_and_take(self, request: Request, binding: Binding, taken: Taken) -> Flow[None]:
+        """With the user's own functions, any of which may be async."""
         windows, cost, whose = self._windows, self._cost, ""
         for function in self._keys:
-            value = yield function(request)  # type: ignore[operator]
-            # Marked, so that nobody can spend an address's quota by naming it in a header.
-            part = f"@{keys.ip(request)}" if value is None else f"={value}"
+            part = _marked((yield function(request)), request)
             whose = f"{len(whose)}{whose}{part}" if whose else part
         if self._rate_for:
             windows = parse_rate(_settings.text("A rate", (yield self._rate_for(request))))
@@ -98,7 +100,6 @@ class RateLimit(Guard):
             cost = _settings.count("A cost", (yield self._cost_for(request)), least=0)
         if cost:
             yield from self._take(binding, whose, windows, cost, taken)
-        return None
 
     def _take(
         self, binding: Binding, whose: str, windows: Windows, cost: int, taken: Taken
@@ -108,7 +109,8 @@ class RateLimit(Guard):
         if key in taken and taken[key][3].link.store is link.store:
             return
         try:
-            stamp, answers = yield link.hit(key, windows, cost, now)
+            usage = link.hit(key, windows, cost, now)
+            stamp, answers = (yield usage) if link.shared else usage
         except StoreError as error:
             binding.store_failed("hit", error)
             if self._denies:
@@ -165,19 +167,24 @@ class RateLimit(Guard):
         )
 
 
-def quota_headers(taken: Taken) -> RawHeaders:
+def quota_headers(taken: Taken) -> dict[bytes, bytes]:
     """The headers for the tightest of the quotas that a request has taken from, if any."""
     tightest = None
     for quota in taken.values():
         if quota and (tightest is None or quota[:2] < tightest[:2]):
             tightest = quota
     if tightest is None:
-        return []
-    return [
-        (b"x-ratelimit-limit", b"%d" % tightest[2]),
-        (b"x-ratelimit-remaining", b"%d" % tightest[0]),
-        (b"x-ratelimit-reset", b"%d" % math.ceil(-tightest[1] - SLACK)),
-    ]
+        return {}
+    return {
+        b"x-ratelimit-limit": b"%d" % tightest[2],
+        b"x-ratelimit-remaining": b"%d" % tightest[0],
+        b"x-ratelimit-reset": b"%d" % math.ceil(-tightest[1] - SLACK),
+    }
+
+
+def _marked(key: object, request: Request) -> str:
+    """So that nobody can spend an address's quota by naming it in a header."""
+    return f"@{keys.ip(request)}" if key is None else f"={key}"
 
 
 def _tightest(answers: Sequence[tuple[int, float]]) -> int:
@@ -196,11 +203,9 @@ def _refund(taken: Taken) -> Flow[None]:
 
 
 def _needs_no_login(key: object) -> bool:
-    return key in _BY_ADDRESS or isinstance(key, keys._Header)
+    return getattr(key, "__module__", None) == keys.__name__ and key is not keys.caller
 
 
 def _name(function: object) -> str:
     """A name that is the same in every process, which a `repr` with an address is not."""
-    if isinstance(function, keys._Header):
-        return f"header {function.name.decode()}"
     return getattr(function, "__name__", type(function).__name__)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 import struct
 from collections.abc import Sequence
 
@@ -15,8 +16,8 @@ VERSION = 1
 # The headers, the body and perhaps a signature follow.
 _PREFIX = struct.Struct(">BHII")
 
-_NOT_SAVED = frozenset(
-    {b"set-cookie", b"date", b"connection", b"keep-alive", b"transfer-encoding", b"trailer"}
+_NOT_SAVED = re.compile(
+    rb"\n(?i:set-cookie|date|connection|keep-alive|transfer-encoding|trailer):.*"
 )
 
 
@@ -36,23 +37,31 @@ class Codec:
             )
 
     def encode(
-        self, place: bytes, status: int, headers: Sequence[tuple[bytes, bytes]], body: bytes | None
+        self,
+        key: str,
+        fingerprint: bytes,
+        status: int,
+        headers: Sequence[tuple[bytes, bytes]],
+        body: bytes | None,
     ) -> bytes:
         if body is None:
             record = _PREFIX.pack(VERSION, 0, 0, 0)
         else:
-            head = b"\n".join([b":".join(h) for h in headers if h[0].lower() not in _NOT_SAVED])
+            head = _NOT_SAVED.sub(b"", b"\n" + b"\n".join(map(b":".join, headers)))[1:]
             record = _PREFIX.pack(VERSION, status, len(head), len(body)) + head + body
-        return record + self._signer.get_signature(place + record) if self._signer else record
+        if self._signer is None:
+            return record
+        return record + self._signer.get_signature(_place(key, fingerprint) + record)
 
-    def decode(self, place: bytes, record: bytes) -> Response | None:
+    def decode(self, key: str, fingerprint: bytes, record: bytes) -> Response | None:
         """None if the request ran and its response was not kept."""
         if len(record) < _PREFIX.size or record[0] != VERSION:
             raise StoreError("a saved response is damaged, or is in a later release's format")
         _, status, head_size, body_size = _PREFIX.unpack_from(record)
         body_at = _PREFIX.size + head_size
         end = body_at + body_size
-        if self._signer and not self._signer.verify_signature(place + record[:end], record[end:]):
+        signer, place = self._signer, _place(key, fingerprint)
+        if signer and not signer.verify_signature(place + record[:end], record[end:]):
             raise StoreError("a saved response was altered, moved, or signed with another key")
         head = record[_PREFIX.size : body_at]
         lines = [line.partition(b":") for line in head.split(b"\n")] if head else []
@@ -64,3 +73,7 @@ class Codec:
             return None
         headers = [(name, value) for name, _, value in lines]
         return Response(status, headers=headers, body=record[body_at:end])
+
+
+def _place(key: str, fingerprint: bytes) -> bytes:
+    return key.encode(errors="surrogatepass") + fingerprint

@@ -115,7 +115,7 @@ class Signature(Guard):
                 yield request._read()
             presented, timestamp = scheme.read(request)
             if scheme._ms_per_tick:
-                scheme._check_timestamp(timestamp, binding.now(), self._tolerance_ms)
+                scheme._checked_drift(timestamp, binding.now(), self._tolerance_ms)
             if request._body is None:
                 yield request._read()
             signers = self._fixed or (yield from self._signers(request))

@@ -98,18 +98,14 @@ class Scheme:
     def _ticks(self, now: float) -> int:
         return int(now * 1000) // self._ms_per_tick
 
-    def _drift_ms(self, timestamp: str, now: float) -> int | None:
+    def _checked_drift(self, timestamp: str, now: float, tolerance_ms: int) -> int:
         # Digits only: with "1.2" and the separator ".", bytes could move to and from the body.
         if not (timestamp.isascii() and timestamp.isdigit() and len(timestamp) <= 20):
-            return None
-        return abs(self._ticks(now) - int(timestamp)) * self._ms_per_tick
-
-    def _check_timestamp(self, timestamp: str, now: float, tolerance_ms: int) -> None:
-        drift = self._drift_ms(timestamp, now)
-        if drift is None:
             raise fault("invalid_timestamp")
+        drift = abs(self._ticks(now) - int(timestamp)) * self._ms_per_tick
         if drift > tolerance_ms:
             raise fault("timestamp_skew", details={"drift_ms": drift})
+        return drift
 
     def _messages(self, request: Request, timestamp: str) -> Iterable[Sequence[bytes]]:
         """Every text that the sender may have signed for this request."""
@@ -121,7 +117,7 @@ class Scheme:
         """The text that was signed, or raise. Signatures have one spelling, so none is decoded."""
         for message in self._messages(request, timestamp):
             for signer in signers:
-                expected = signer.sign(message)
+                expected = self._prefix + self._encode(signer.digest(message))
                 for signature in presented:
                     if signature.isascii() and compare_digest(signature, expected):
                         return message

@@ -10,6 +10,7 @@ from .._faults import fault
 from .._messages import Request
 from ._scheme import Scheme
 
+# One family is used throughout a request, so that an unsigned ID cannot be slipped in.
 _STANDARD = (b"webhook-id", b"webhook-timestamp", b"webhook-signature")
 _SVIX = (b"svix-id", b"svix-timestamp", b"svix-signature")
 
@@ -28,7 +29,7 @@ class StandardWebhooks(Scheme):
 
     def read(self, request: Request) -> tuple[Sequence[str], str]:
         header = request._header
-        names = _SVIX if _is_svix(request) else _STANDARD
+        names = _STANDARD if header(b"webhook-id") or not header(b"svix-id") else _SVIX
         timestamp, signatures = header(names[1]), header(names[2])
         if not (timestamp and signatures and header(names[0])):
             missing = next(name for name in names if not header(name))
@@ -36,8 +37,8 @@ class StandardWebhooks(Scheme):
         return signatures.decode("latin-1").split(), timestamp.decode("latin-1")
 
     def message(self, request: Request, timestamp: str) -> Sequence[bytes]:
-        message_id = request._header(b"svix-id" if _is_svix(request) else b"webhook-id")
-        return b"%b.%b." % (message_id or b"", timestamp.encode()), request.body
+        message_id = request._header(b"webhook-id") or request._header(b"svix-id") or b""
+        return b"%b.%b." % (message_id, timestamp.encode()), request.body
 
     def key(self, secret: str | bytes) -> bytes:
         if isinstance(secret, bytes) and not secret.startswith(b"whsec_"):
@@ -56,8 +57,3 @@ class StandardWebhooks(Scheme):
         header = request.headers.get
         message_id = header("webhook-id") or header("svix-id") or f"msg_{os.urandom(16).hex()}"
         return request.replace(headers={"webhook-id": message_id})
-
-
-def _is_svix(request: Request) -> bool:
-    """One family of headers is used throughout, so that an unsigned ID cannot be slipped in."""
-    return request._header(b"webhook-id") is None and request._header(b"svix-id") is not None

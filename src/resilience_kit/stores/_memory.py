@@ -17,6 +17,7 @@ logger = logging.getLogger("resilience_kit")
 
 _SWEEP = 256  # The most that one call frees from one queue, which keeps pauses short.
 _SECOND_CHANCES = 8
+_FOREVER = math.inf
 
 # (owner, fingerprint, response, end of the lease, expiry, seconds it was given to live).
 # A tuple of plain values, because the garbage collector stops visiting those.
@@ -62,22 +63,7 @@ class MemoryStore(Store):
         with self._lock:
             if now >= self._sweep_at:
                 self._sweep(now)
-            answers, found, fits = [], [], True
-            for limit, period in windows:
-                logs = self._logs[period]
-                log = logs.get(key) or HitLog()
-                answer = log.measure(limit, period, cost, now)
-                fits = fits and answer[0] >= 0
-                answers.append(answer)
-                found.append((logs, log, period))
-            if fits:
-                for logs, log, period in found:
-                    log.add(cost, now)
-                    if key in logs:
-                        logs.move_to_end(key)
-                    else:
-                        self._track(logs, key, log, now + period)
-            return now, answers
+            return now, self._hit(key, windows, cost, now, True)
 
     def refund(self, key: str, windows: Sequence[Window], cost: int, stamp: float) -> None:
         with self._lock:
@@ -110,7 +96,7 @@ class MemoryStore(Store):
                     "The memory store is full. Shorten ttl=, raise MemoryStore(max_records=, "
                     "max_bytes=), or use a shared store such as 'sqlite:///kit.db'."
                 )
-            self._put(key, owner, fingerprint, None, lease, ttl, now)
+            self._lease(key, owner, fingerprint, now + lease, lease + ttl, now)
             return None
 
     def renew(self, key: str, owner: bytes, lease: float, ttl: float, now: float) -> bool:
@@ -119,7 +105,7 @@ class MemoryStore(Store):
             if not entry or entry[0] != owner or entry[2] is not None or entry[4] <= now + SLACK:
                 return False
             self._drop(key, entry)
-            self._put(key, owner, entry[1], None, lease, ttl, now)
+            self._lease(key, owner, entry[1], now + lease, lease + ttl, now)
             return True
 
     def save(self, key: str, owner: bytes, response: bytes, ttl: float, now: float) -> bool:
@@ -127,9 +113,11 @@ class MemoryStore(Store):
             entry = self._entries.get(key)
             if not entry or entry[0] != owner or entry[4] <= now + SLACK:
                 return False
-            self._drop(key, entry)
-            self._put(key, owner, entry[1], response, 0, ttl, now)
+            if entry[5] != _FOREVER:
+                self._drop(key, entry)
+            self._entries[key] = (owner, entry[1], response, now, now + ttl, ttl)
             self._bytes += len(response)
+            self._queue(key, now + ttl, ttl)
             return True
 
     def release(self, key: str, owner: bytes) -> None:
@@ -147,27 +135,41 @@ class MemoryStore(Store):
     async def acall(self, method: str, *args: Any) -> Any:
         return getattr(self, method)(*args)
 
-    def _put(
-        self,
-        key: str,
-        owner: bytes,
-        fingerprint: bytes,
-        response: bytes | None,
-        lease: float,
-        ttl: float,
-        now: float,
+    def _hit(
+        self, key: str, windows: Sequence[Window], cost: int, now: float, fits: bool
+    ) -> list[tuple[int, float]]:
+        """Measure each window on the way in, and take from each on the way out if all had room."""
+        limit, period = windows[0]
+        logs = self._logs[period]
+        log = logs.get(key) or HitLog()
+        answers = [log.measure(limit, period, cost, now)]
+        fits = fits and answers[0][0] >= 0
+        if len(windows) > 1:
+            answers += self._hit(key, windows[1:], cost, now, fits)
+            fits = fits and min(answers)[0] >= 0
+        if fits:
+            log.add(cost, now)
+            if key in logs:
+                logs.move_to_end(key)
+            else:
+                self._track(logs, key, log, now + period)
+        return answers
+
+    def _lease(
+        self, key: str, owner: bytes, fingerprint: bytes, end: float, lifetime: float, now: float
     ) -> None:
-        lifetime = lease + ttl
-        expiry = now + lifetime
-        self._entries[key] = (owner, fingerprint, response, now + lease, expiry, lifetime)
-        if lifetime != math.inf:
-            self._expiries[lifetime][key] = expiry
-            if expiry < self._sweep_at:
-                self._sweep_at = expiry
+        self._entries[key] = (owner, fingerprint, None, end, now + lifetime, lifetime)
+        if lifetime != _FOREVER:
+            self._queue(key, now + lifetime, lifetime)
+
+    def _queue(self, key: str, expiry: float, lifetime: float) -> None:
+        self._expiries[lifetime][key] = expiry
+        if expiry < self._sweep_at:
+            self._sweep_at = expiry
 
     def _drop(self, key: str, entry: _Entry) -> None:
         del self._entries[key]
-        if entry[5] != math.inf:
+        if entry[5] != _FOREVER:
             del self._expiries[entry[5]][key]
             self._bytes -= len(entry[2] or b"")
 

@@ -1,0 +1,1 @@
+"""What the kit costs, beside the packages that it replaces. Run with `make bench`."""

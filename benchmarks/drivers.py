@@ -1,0 +1,105 @@
+"""Calls apps in process and times them. Every response must be a 200."""
+
+import asyncio
+import io
+import math
+import sys
+import time
+from collections import Counter
+
+import flask
+
+_loop = asyncio.new_event_loop()  # One for all, since the peers' Redis clients belong to it.
+
+
+def microseconds(app, calls):
+    """The mean time of a call. Building the requests is not counted."""
+    if isinstance(app, flask.Flask):
+        seconds, statuses = _time_wsgi(app, calls)
+    else:
+        seconds, statuses = _loop.run_until_complete(_time_asgi(app, calls))
+    if statuses != [200] * len(calls):
+        raise RuntimeError(f"Expected only 200s, but got {Counter(statuses)}")
+    return seconds / len(calls) * 1e6
+
+
+def best_of(contenders, *, calls=2000, rounds=15):
+    """Each `(app, workload)`'s best round. They take turns, so that noise falls on all alike."""
+    best = dict.fromkeys(contenders, math.inf)
+    for _ in range(rounds):
+        for name, (app, workload) in contenders.items():
+            best[name] = min(best[name], microseconds(app, [workload() for _ in range(calls)]))
+            time.sleep(0.03)  # A peer's sweeper thread must not run into the next one's turn.
+    return best
+
+
+def scope_of(call):
+    return {
+        "type": "http",
+        "asgi": {"version": "3.0", "spec_version": "2.4"},
+        "http_version": "1.1",
+        "method": call.method,
+        "scheme": "http",
+        "path": call.path,
+        "raw_path": call.path.encode(),
+        "root_path": "",
+        "query_string": b"",
+        "client": ("127.0.0.1", 50000),
+        "server": ("t", 80),
+        "headers": [(name.encode(), value.encode()) for name, value in call.headers.items()],
+    }
+
+
+def environ_of(call):
+    environ = {
+        "REQUEST_METHOD": call.method,
+        "SCRIPT_NAME": "",
+        "PATH_INFO": call.path,
+        "QUERY_STRING": "",
+        "SERVER_NAME": "t",
+        "SERVER_PORT": "80",
+        "SERVER_PROTOCOL": "HTTP/1.1",
+        "REMOTE_ADDR": "127.0.0.1",
+        "wsgi.version": (1, 0),
+        "wsgi.url_scheme": "http",
+        "wsgi.input": io.BytesIO(call.body),
+        "wsgi.errors": sys.stderr,
+        "wsgi.multithread": True,
+        "wsgi.multiprocess": False,
+        "wsgi.run_once": False,
+    }
+    for name, value in call.headers.items():
+        key = name.upper().replace("-", "_")
+        environ[key if key.startswith("CONTENT_") else f"HTTP_{key}"] = value
+    return environ
+
+
+async def _time_asgi(app, calls):
+    waiting, statuses = [(scope_of(call), call.body) for call in calls], []
+
+    async def receive():
+        return {"type": "http.request", "body": body, "more_body": False}
+
+    async def send(message):
+        if message["type"] == "http.response.start":
+            statuses.append(message["status"])
+
+    began = time.perf_counter()
+    while waiting:
+        scope, body = waiting.pop()
+        await app(scope, receive, send)
+    return time.perf_counter() - began, statuses
+
+
+def _time_wsgi(app, calls):
+    waiting, statuses = [environ_of(call) for call in calls], []
+
+    def start_response(status, headers, exc_info=None):
+        statuses.append(int(status[:3]))
+
+    began = time.perf_counter()
+    while waiting:
+        body = app(waiting.pop(), start_response)
+        b"".join(body)
+        body.close()
+    return time.perf_counter() - began, statuses
