@@ -13,6 +13,9 @@ settings.register_profile(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
+settings.register_profile(  # For `--hypothesis-profile=long`.
+    "long", settings.get_profile("quick"), derandomize=False, max_examples=50_000
+)
 settings.load_profile("quick")
 
 

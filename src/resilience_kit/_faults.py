@@ -39,8 +39,8 @@ CLASSES: dict[int, type[errors.AppError]] = {
 
 def fault(code: str, message: str | None = None, **options: Any) -> errors.AppError:
     status, usual = FAULTS[code]
-    error = CLASSES[status](message or usual, code=code, **options)
-    error._fault = code
+    error = CLASSES[status](message or usual, **options)
+    error.code = error._fault = code
     return error
 
 

@@ -92,7 +92,7 @@ class Dialect:
         code, status = self._name(error.status, error.code, error._fault)
         failure = Failure(
             status=status,
-            code=code,
+            code=str(error.code) if error._code_was_given else code,
             message=str(error.message or default_message(status)),
             request_id=request_id,
             timestamp_ms=int(now * 1000),

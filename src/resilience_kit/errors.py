@@ -42,7 +42,8 @@ class AppError(Exception):
     request_id: str | None = None
     """Set on an error that was parsed from another service's response."""
 
-    _fault: str | None = None  # One of the kit's own codes, which each dialect may rename.
+    _fault: str | None = None  # One of the kit's own codes, which each dialect may rename,
+    _code_was_given = False  # unless the user has asked for that very spelling.
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class AppError(Exception):
         if not 400 <= self.status <= 599:
             raise ValueError("An error's status must be from 400 to 599")
         if code is not None:
-            self.code = _settings.text("code", code)
+            self.code, self._code_was_given = _settings.text("code", code), True
         if details is not None:
             self.details = details
         self.message = str(message or self.message or default_message(self.status))

@@ -1,11 +1,13 @@
 import contextvars
 import logging
+import os
 import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from resilience_kit import Kit, RequestId, RequestIdFilter, request_id
+from tests.support import apps
 from tests.support.apps import Handler, Reply
 
 ULID = r"req_[0-7][0-9A-HJKMNP-TV-Z]{25}"
@@ -98,3 +100,18 @@ def test_logging_works_inside_and_outside_a_request(build, caplog):
     log.warning("outside")
     caplog.handler.filters.clear()
     assert [r.request_id for r in caplog.records] == [response.headers["x-request-id"], "-"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_does_not_repeat_its_parents_request_ids(clock):
+    client = apps.build("wsgi", Kit(clock=clock))
+    client.get()
+    reader, writer = os.pipe()
+    if not (child := os.fork()):
+        os.write(writer, client.get().headers["x-request-id"].encode())
+        os._exit(0)
+    os.close(writer)
+    with os.fdopen(reader) as pipe:
+        theirs = pipe.read()
+    os.waitpid(child, 0)
+    assert theirs.startswith("req_") and theirs != client.get().headers["x-request-id"]

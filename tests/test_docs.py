@@ -1,0 +1,61 @@
+"""A page's Python blocks run in order, as one script. A text block right after one is its output.
+
+Request IDs, response times and ports differ from run to run, and are not compared. Functions
+named `test_...` in a block are then run by pytest.
+"""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.processes import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
+END = "-- end of block --\n"
+
+
+def steady(text):
+    text = re.sub(r"req_[0-9A-Z]{26}", "req_ID", text)
+    return re.sub(r"(?i)(x-response-time\W+|127\.0\.0\.1:)\d+", r"\1N", text)
+
+
+def python(folder, *arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_examples_run_and_print_what_is_shown(page, tmp_path):
+    blocks = BLOCK.findall(page.read_text())
+    script = "".join(f"{code}\nprint({END!r}, end='')\n" for code, _ in blocks)
+    (tmp_path / "page.py").write_text(script)
+    printed = python(tmp_path, "page.py").split(END)[:-1]
+    assert list(map(steady, printed)) == [steady(shown) for _, shown in blocks]
+    if re.search(r"^(def test_|class Test)", script, re.MULTILINE):
+        python(tmp_path, "-m", "pytest", "-q", "page.py")
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"(?s)```.*?```", "", page.read_text())
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), anchor
+
+
+def test_the_readme_lists_every_page():
+    assert [
+        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()
+    ] == []
