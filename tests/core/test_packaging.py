@@ -88,7 +88,7 @@ def test_a_wheel_has_everything_and_flask_needs_no_starlette(repository, tmp_pat
 
 
 def test_a_git_url_installs_and_fastapi_needs_no_werkzeug(repository, tmp_path):
-    requirement = f"http-resilience-kit[fastapi] @ git+{repository.as_uri()}"
+    requirement = f"http-resilience-kit[fastapi] @ git+file://localhost{repository}"
     result, refusal = try_installed(
         tmp_path, requirement, extra="fastapi", app=FASTAPI, absent="werkzeug", other="flask"
     )
