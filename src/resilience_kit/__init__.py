@@ -4,6 +4,7 @@ Build a `Kit` from guards, and put it on an app with one of `resilience_kit.adap
 """
 
 from . import dialects, errors, events, keys, schemes
+from ._caller import caller_of
 from ._clock import Clock
 from ._guards.api_key import ApiKey
 from ._guards.base import Guard
@@ -33,6 +34,7 @@ __all__ = [
     "RequestIdFilter",
     "Response",
     "Signature",
+    "caller_of",
     "dialects",
     "errors",
     "events",
