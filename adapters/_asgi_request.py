@@ -31,7 +31,7 @@ class ASGIRequest(Request):
         if type(headers) is not list:
             headers = scope["headers"] = list(headers)
         fields = dict(headers)
-        if len(fields) != len(headers):
+        if len(fields) != len(headers) or not b"".join(fields).islower():
             fields = merged(headers)
         self._fields = fields
         self._header = fields.get

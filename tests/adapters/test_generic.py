@@ -52,6 +52,20 @@ def test_fastapi_wrapped_from_outside_still_gets_the_envelope_and_its_guards():
     assert codes == ["internal_error", "conflict", "unauthorized"]
 
 
+def test_header_names_need_not_come_in_lower_case():
+    sent = []
+
+    async def send(message):
+        sent.append(message)
+
+    def lookup(key):
+        raise errors.ForbiddenError(f"{key} is revoked")
+
+    scope = {"type": "http", "method": "GET", "path": "/", "headers": [(b"X-Api-Key", b"k1")]}
+    asyncio.run(ASGIMiddleware(print, Kit(ApiKey(lookup)))(scope, None, send))
+    assert sent[0]["status"] == 403
+
+
 def test_a_websocket_is_closed_where_the_server_cannot_send_a_denial():
     sent = []
 
