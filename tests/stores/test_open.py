@@ -162,5 +162,5 @@ def test_a_missing_driver_names_its_extra(extra, driver):
         f"import sys; sys.modules[{driver!r}] = None;"
         f"from resilience_kit.stores._open import open_store; open_store('{extra}://localhost')"
     )
-    assert done.stderr.splitlines()[-1].startswith("ImportError")
-    assert f"pip install '.[{extra}]'" in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("ModuleNotFoundError")
+    assert f'pip install ".[{extra}]"' in done.stderr

@@ -230,6 +230,42 @@ def test_a_sentinel_failover_is_followed(closing):
             assert replica.client.info()["role"] == "master"
 
 
+def test_an_idle_worker_does_not_go_back_to_a_replaced_primary(closing, left, clock, monkeypatch):
+    monkeypatch.setattr("resilience_kit.stores._redis_routing.time", clock, raising=False)
+    with RedisServer() as old, RedisServer() as new, Sentinel(old) as sentinel:
+        store = closing(RedisStore(sentinel.url))
+        assert [left(store), left(closing(RedisStore(new.url)))] == [99, 99]
+        # As after a failover: the old primary is back, empty, and not yet made a replica.
+        sentinel.client.sentinel_remove("main")
+        sentinel.client.sentinel_monitor("main", "127.0.0.1", new.port, 1)
+        old.restart()
+        clock.advance(1)
+        assert (left(store), old.client.keys()) == (98, [])
+
+
+@pytest.mark.parametrize("outage", ["stop", "freeze"])
+def test_a_primary_serves_on_without_its_sentinels(closing, left, clock, monkeypatch, outage):
+    monkeypatch.setattr("resilience_kit.stores._redis_routing.time", clock, raising=False)
+    with RedisServer() as primary, Sentinel(primary) as sentinel:
+        store = closing(RedisStore(sentinel.url))
+        left(store)
+        getattr(sentinel, outage)()
+        clock.advance(1)
+        assert left(store) == 98
+
+
+def test_a_busy_worker_asks_the_sentinel_once(sentinel, prefix, closing, left, clock, monkeypatch):
+    monkeypatch.setattr("resilience_kit.stores._redis_routing.time", clock, raising=False)
+    with Relay(sentinel.port) as relay:
+        store = closing(RedisStore(f"redis+sentinel://127.0.0.1:{relay.port}/main", prefix=prefix))
+        left(store)
+        relay.lose_next_reply = True
+        for _ in range(5):
+            clock.advance(0.5)
+            left(store)
+        assert relay.lose_next_reply
+
+
 def test_a_dead_or_frozen_sentinel_is_passed_over(sentinel, prefix, closing, left):
     with RedisServer() as dead, RedisServer() as frozen:
         hosts = ",".join(f"127.0.0.1:{server.port}" for server in (dead, frozen, sentinel))

@@ -6,6 +6,7 @@ the server has said that it did not run it.
 
 from __future__ import annotations
 
+import time
 from bisect import bisect_right
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
@@ -23,6 +24,8 @@ Flow = Generator[Step, Any, T]
 Address = tuple[str, int]
 
 _ATTEMPTS = 5
+_LULL = 1.0  # Seconds without a call, in which a failover could have passed unnoticed.
+_UNGUIDED = 30.0  # Seconds for which sentinels that have failed are left alone.
 _HUNG = (exceptions.TimeoutError, TimeoutError)
 
 
@@ -99,20 +102,38 @@ class _Guides:
 
 
 class SentinelRouter(Router):
+    """Asks for the primary after a failure, and after a lull.
+
+    A primary that has been replaced comes back as a primary, and takes writes that will be lost,
+    until the sentinels get round to it.
+    """
+
     def __init__(self, node: Node, sentinels: Sequence[Node], service: str) -> None:
         super().__init__(node)
         self._sentinels, self._service = _Guides(sentinels), service
         self._primary: Node | None = None
+        self._trusted_until = 0.0
         self.secrets += [secret for sentinel in sentinels for secret in sentinel.secrets]
 
     def _known(self, key: bytes) -> Node | None:
+        now = time.monotonic()
+        if now >= self._trusted_until:
+            return None
+        self._trusted_until = max(self._trusted_until, now + _LULL)
         return self._primary
 
     def _discover(self, key: bytes) -> Flow[Node]:
         command = pack(b"SENTINEL", b"GET-MASTER-ADDR-BY-NAME", self._service.encode())
         unknown = f"no sentinel knows the service {self._service!r}"
-        _, (host, port) = yield from self._sentinels.ask(command, unknown)
+        try:
+            _, (host, port) = yield from self._sentinels.ask(command, unknown)
+        except Exception:
+            if self._primary is None:
+                raise
+            self._trusted_until = time.monotonic() + _UNGUIDED
+            return self._primary
         primary = self._primary = self._at((host.decode(), int(port)))
+        self._trusted_until = time.monotonic() + _LULL
         return primary
 
     def _doubt(self, node: Node) -> None:

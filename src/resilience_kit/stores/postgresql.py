@@ -8,16 +8,13 @@ import math
 import re
 from typing import Any
 
-try:
+from .._extras import needs
+
+with needs("postgresql"):
     import psycopg
     from psycopg.conninfo import conninfo_to_dict
     from psycopg.rows import tuple_row
     from psycopg_pool import AsyncConnectionPool, ConnectionPool
-except ImportError as error:
-    raise ImportError(
-        "The PostgreSQL store needs the 'postgresql' extra of http-resilience-kit. "
-        "In a checkout: pip install '.[postgresql]'"
-    ) from error
 
 from .. import _settings
 from ._base import StoreError

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-try:
+from .._extras import needs
+
+with needs("redis"):
     import redis
     import redis.asyncio
-except ImportError as error:
-    raise ImportError(
-        "The Redis store needs the 'redis' extra of http-resilience-kit. "
-        "In a checkout: pip install '.[redis]'"
-    ) from error
 
 from .. import _settings
 from . import _redis_sources
