@@ -9,7 +9,7 @@ import threading
 from typing import Any
 
 from resilience_kit._extras import needs
-from resilience_kit._flow import Flow
+from resilience_kit._flow import Blocking, Flow
 from resilience_kit.outbound._dial import Connect, Message, Patience, Stream
 
 from ._httpx import checked_transport, send
@@ -39,6 +39,8 @@ class Dialer:
         # By event loop, or None for sync code, and host. Connections belong to their loop.
         self._pools: dict[tuple[asyncio.AbstractEventLoop | None, str], Any] = {}
         self._lock = threading.Lock()
+        self._tls: ssl.SSLContext | None = None
+        self._loading = threading.Lock()
 
     def connect(self, *, sync: bool) -> Connect:
         checked_transport(httpx, self._given, sync=sync)
@@ -55,6 +57,8 @@ class Dialer:
     def _send(
         self, message: Message, address: str, to_connect: float, left: Patience, *, sync: bool
     ) -> Flow[Stream]:
+        if self._tls is None and self._given is None:
+            yield Blocking(self._load_certificates)
         url, headers, body = message.url, message.headers, message.body
         if not any(name.lower() == b"host" for name, _ in headers):
             headers = [(b"Host", url.authority.encode()), *headers]
@@ -72,10 +76,12 @@ class Dialer:
                 "trace": functools.partial(_bound_reads if sync else _abound_reads, left),
             },
         )
-        return send(httpx, self._given or self._pool(url.host, sync), request, sync=sync)
+        transport = self._given or self._pool(url.host, sync)
+        return (yield from send(httpx, transport, request, sync=sync))
 
     def _pool(self, host: str, sync: bool) -> Any:
         kind = httpx.HTTPTransport if sync else httpx.AsyncHTTPTransport
+        assert self._tls is not None
         if not self._keeps_alive:
             return kind(verify=self._tls)
         key = None if sync else asyncio.get_running_loop(), host
@@ -85,9 +91,9 @@ class Dialer:
                 self._pools = live | {key: kind(verify=self._tls, limits=_LIMITS)}
             return self._pools[key]
 
-    @functools.cached_property
-    def _tls(self) -> ssl.SSLContext:
-        return httpx.create_ssl_context()
+    def _load_certificates(self) -> None:
+        with self._loading:
+            self._tls = self._tls or httpx.create_ssl_context()
 
 
 def _bound_reads(left: Patience, event: str, info: dict[str, Any]) -> None:

@@ -82,6 +82,7 @@ def test_credentials_stay_behind_and_the_request_id_goes_on(gateway, server):
 
 def test_what_is_about_the_upstreams_hop_or_origin_stays_behind(gateway, server):
     names = ["Keep-Alive", "X-Hop", "Set-Cookie", "Server", "Access-Control-Allow-Origin"]
+    names += ["X-Accel-Redirect", "X-Sendfile", "X-LIGHTTPD-send-file"]
     headers = dict.fromkeys([*names, "X-Request-ID"], "theirs") | {"Connection": "X-Hop"}
     response = gateway(server(answer(200, b"", headers)).url).get("/v1/a")
     assert "theirs" not in str(response.headers.multi_items())
@@ -110,6 +111,12 @@ def test_the_caller_cannot_override_the_urls_query(gateway, server):
     upstream = server()
     gateway(f"{upstream.url}/?tenant=a").get("/v1/x?tenant=b&T%65nant[]=c&page=2")
     assert upstream.seen[0].target == "/x?tenant=a&page=2"
+
+
+def test_nor_can_it_behind_a_semicolon(gateway, server):
+    upstream = server()
+    gateway(f"{upstream.url}/?tenant=a").get("/v1/x?page=2;tenant=b&ids=1;2")
+    assert upstream.seen[0].target == "/x?tenant=a&ids=1;2"
 
 
 @pytest.mark.parametrize("path", ["../admin", "a/%2e%2e/b", "a\\..\\b", "..;/admin"])

@@ -11,9 +11,10 @@ import pytest
 import requests
 
 from resilience_kit import CircuitBreaker
-from resilience_kit.adapters.httpx import Transport
+from resilience_kit.adapters.httpx import AsyncTransport, Transport
 from resilience_kit.adapters.requests import Adapter
 from resilience_kit.outbound import Policy, Retry, parse_error
+from resilience_kit.stores import MemoryStore
 from resilience_kit.testing import FakeClock
 from tests.outbound.clients import FAILURES
 from tests.outbound.scripted import answer, cut, drop, endless, hang, head
@@ -223,6 +224,36 @@ def test_cancellation_is_neither_retried_nor_a_failure(name, during):
         assert (await client.get("http://api.test")).status_code == 200
 
     asyncio.run(main())
+
+
+def test_a_call_cancelled_while_its_breaker_opens_lets_go_of_the_response():
+    reached, closed = asyncio.Event(), []
+
+    class SlowToTrip(MemoryStore):
+        shared = True
+
+        async def acall(self, method, *args):
+            if method == "trip":
+                reached.set()
+                await asyncio.Event().wait()
+            return await super().acall(method, *args)
+
+    class Body(httpx.AsyncByteStream):
+        async def aclose(self):
+            closed.append(True)
+
+    async def main():
+        policy = Policy(breaker=CircuitBreaker("api", failures=1, store=SlowToTrip()))
+        upstream = httpx.MockTransport(lambda request: httpx.Response(500, stream=Body()))
+        client = httpx.AsyncClient(transport=AsyncTransport(policy, upstream))
+        task = asyncio.create_task(client.post("http://api.test"))
+        await reached.wait()
+        task.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await task
+
+    asyncio.run(main())
+    assert closed == [True]
 
 
 def test_an_interrupt_is_not_retried(clock):

@@ -68,6 +68,14 @@ def test_each_piece_is_passed_on_as_it_comes_and_a_cut_shows(running):
             next(pieces)
 
 
+def test_a_304_that_names_a_length_ends_cleanly(running):
+    gateway, _, will_answer = running
+    will_answer(lambda connection, seen: connection.sendall(head(304, {"Content-Length": 4})))
+    response = httpx.get(f"{gateway.url}/v1/a", timeout=20)
+    # uvicorn would wait for that many bytes, log a crash and drop the caller's connection.
+    assert (response.status_code, response.headers.get("Content-Length")) == (304, None)
+
+
 def test_a_caller_that_hangs_up_frees_the_upstream(running):
     gateway, upstream, will_answer = running
 

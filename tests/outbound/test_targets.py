@@ -1,5 +1,8 @@
 """Where forwarding, webhooks and downloads may connect. All three pass the same gates."""
 
+import asyncio
+import ssl
+import threading
 from urllib.parse import urlsplit
 
 import httpx
@@ -30,6 +33,7 @@ SPECIAL = [
     *("0.0.0.0", "169.254.0.7", "100.64.0.7", "192.0.0.7", "198.18.0.7", "224.0.0.7", "240.0.0.7"),
     *("::", "fe80::7", "fe80::7%lo", "ff02::7", "fd00:ec2::7", "::10.0.0.7", "64:ff9b::10.0.0.7"),
     *("2002:a00:7::", "2001::7", "not an address"),
+    *("fd20:ce::7", "fd00:c1::7", "fd00:100::7", "fd00:42::7", "fd00:a9fe:a9fe::7"),
 ]
 
 
@@ -114,6 +118,22 @@ def test_the_certificate_must_be_for_the_name(reaches, server, certified, name, 
     url = f"https://files.test:{upstream.port}/"
     assert reaches(url, resolver=on_loopback, allow_private=True) is trusted
     assert bool(upstream.seen) is trusted
+
+
+def test_the_certificates_are_loaded_once_and_off_the_event_loop(server, monkeypatch):
+    def load():
+        threads.append(threading.current_thread())
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+    async def main():
+        return await asyncio.gather(*(sender.asend(receiver.url, {}) for _ in range(5)))
+
+    threads, receiver = [], server()
+    monkeypatch.setattr(httpx, "create_ssl_context", load)
+    sender = WebhookSender(SIGNATURE, allow_private=True)
+    assert {delivery.status for delivery in asyncio.run(main())} == {"DELIVERED"}
+    [thread] = threads
+    assert thread is not threading.current_thread()
 
 
 def test_a_connection_verified_for_one_name_does_not_serve_another(server, certified):

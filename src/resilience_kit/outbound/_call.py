@@ -72,8 +72,12 @@ class Call:
             if isinstance(error, Exception):
                 return error
             raise
-        if admitted:
-            yield from admitted.end(answer.reply.status, None)
+        try:
+            if admitted:
+                yield from admitted.end(answer.reply.status, None)
+        except BaseException:
+            yield answer.reply.close()
+            raise
         return answer
 
     def _exchange(self, changes: Changes, *, last: bool) -> Flow[_Answer]:

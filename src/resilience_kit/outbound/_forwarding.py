@@ -33,10 +33,11 @@ _CLAIMS = (
 _not_for_the_upstream = re.compile(
     f"{_HOP_BY_HOP}|{_CREDENTIALS}|{_CLAIMS}|host|expect|content-length|proxy".encode()
 ).fullmatch
-# What would be taken for a statement about our own origin or our own server.
+# What would be taken for a statement about our own origin or our own server, or for an order to
+# the proxy in front of us to serve one of its files.
 _not_for_the_caller = re.compile(
     f"{_HOP_BY_HOP}|set-cookie2?|clear-site-data|alt-svc|strict-transport-security"
-    "|access-control-.*|server|date|x-response-time".encode()
+    "|access-control-.*|server|date|x-response-time|x-accel-redirect|x-.*send-?file2?".encode()
 ).fullmatch
 _FRAMING = (b"content-length", b"transfer-encoding")
 
@@ -94,7 +95,7 @@ class Forwarding:
         if not 200 <= stream.status <= 599:
             yield stream.close()
             raise BadGatewayError
-        return stream, self._response_headers(stream.raw_headers)
+        return stream, self._response_headers(stream.status, stream.raw_headers)
 
     def _request_headers(
         self, incoming: Incoming, caller: str | None, given: RawHeaders
@@ -115,9 +116,10 @@ class Forwarding:
             added.append((b"Transfer-Encoding", b"chunked"))
         return kept + added
 
-    def _response_headers(self, headers: RawHeaders) -> RawHeaders:
+    def _response_headers(self, status: int, headers: RawHeaders) -> RawHeaders:
         unwanted = self._dropped | _named_in_connection(headers)
-        if b"transfer-encoding" in merged(headers):  # It overrides a length (RFC 9112, 6.3).
+        # Either overrides a length (RFC 9112, 6.3), for which our server would go on waiting.
+        if status in (204, 304) or b"transfer-encoding" in merged(headers):
             unwanted.add(b"content-length")
         return [
             (name, value)
@@ -156,7 +158,11 @@ def _joined_query(ours: str, theirs: str) -> str:
     if not (ours and theirs):
         return ours or theirs
     fixed = set(map(_parameter_name, ours.split("&")))
-    kept = [item for item in theirs.split("&") if _parameter_name(item) not in fixed]
+    kept = [
+        item
+        for item in theirs.split("&")  # Some servers also split at a ";".
+        if fixed.isdisjoint(map(_parameter_name, item.split(";")))
+    ]
     return "&".join([ours, *kept])
 
 

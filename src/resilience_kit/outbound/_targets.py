@@ -18,11 +18,12 @@ from ._urls import Url, host_name, parse_url
 
 Resolver = Callable[[str], Iterable[str] | Awaitable[Iterable[str]]]
 
-# What allow_private=True opens. Clouds serve their credentials on link-local addresses and, in
-# the case of AWS, in one block of the private IPv6 range: those stay shut.
-_PRIVATE = (
-    *("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "127.0.0.0/8", "::1"),
-    *map(str, IPv6Network("fc00::/7").address_exclude(IPv6Network("fd00:ec2::/32"))),
+# What allow_private=True opens. Clouds serve their credentials on link-local addresses, and in
+# blocks of the private IPv6 range: those stay shut.
+_PRIVATE = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "127.0.0.0/8", "::1", "fc00::/7")
+_CLOUDS = (
+    *("fd00:ec2::/32", "fd20:ce::/64", "fd00:c1::/64"),  # AWS, Google, Oracle
+    *("fd00:100::/64", "fd00:42::/64", "fd00:a9fe:a9fe::/64"),  # Alibaba, Scaleway, Linode
 )
 
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
@@ -55,6 +56,7 @@ class Targets:
         _settings.function("resolver", resolver, optional=True)
         self.hosts = None if allow_hosts is None else _checked_hosts(allow_hosts)
         self._networks = _checked_networks(allow_private)
+        self._shut = _checked_networks(_CLOUDS if allow_private is True else ())
         self._resolver, self._https_only = resolver or _resolve, https_only
 
     def admit(self, text: object) -> Url:
@@ -83,6 +85,8 @@ class Targets:
         return list(dict.fromkeys(map(str, found)))
 
     def _permits(self, address: IPv4Address | IPv6Address) -> bool:
+        if any(address in network for network in self._shut):
+            return False
         return any(address in network for network in self._networks) or _is_public(address)
 
 
