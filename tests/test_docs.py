@@ -1,6 +1,6 @@
 """A page's Python blocks run in order, as one script. A text block right after one is its output.
 
-Request IDs, response times and ports differ from run to run, and are not compared. Functions
+Request IDs, response times, waits and ports differ from run to run, and are not compared. Functions
 named `test_...` in a block are then run by pytest.
 """
 
@@ -10,6 +10,10 @@ import sys
 
 import pytest
 
+from resilience_kit import Kit
+from resilience_kit._faults import FAULTS, fault
+from resilience_kit.errors import AppError
+from resilience_kit.outbound import parse_error
 from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -19,6 +23,7 @@ END = "-- end of block --\n"
 
 def steady(text):
     text = re.sub(r"req_[0-9A-Z]{26}", "req_ID", text)
+    text = re.sub(r'(?<="retry_after_ms":)(5\d{4}|60000)', "A_MINUTE", text)
     return re.sub(r"(?i)(x-response-time\W+|127\.0\.0\.1:)\d+", r"\1N", text)
 
 
@@ -46,7 +51,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "examples/README.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"(?s)```.*?```", "", page.read_text())
     for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", prose):
@@ -59,3 +64,17 @@ def test_the_readme_lists_every_page():
     assert [
         page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()
     ] == []
+
+
+def test_the_table_of_codes_is_what_the_dialects_send():
+    rows = [
+        re.findall(r"`(\w+)`", line)[-3:] + re.findall(r"\| (\d{3})\b", line)
+        for line in (ROOT / "docs/errors.md").read_text().splitlines()
+        if re.search(r"\| \d{3}\b", line)
+    ]
+    for flat, nested, compact, status in rows:
+        error = fault(flat) if flat in FAULTS else AppError(status=int(status))
+        sent = [Kit(dialect=name).render(error) for name in ("flat", "nested", "compact")]
+        assert [parse_error(response).code for response in sent] == [flat, nested, compact]
+        assert sent[0].status == int(status)
+    assert FAULTS.keys() <= {row[0] for row in rows}
