@@ -1,10 +1,11 @@
 import contextlib
 import threading
+import tracemalloc
 
 import pytest
 
 from resilience_kit import RateLimit, errors
-from resilience_kit.stores import MemoryStore, StoreError
+from resilience_kit.stores import MemoryStore, StoreError, Window
 
 
 def limit_on(store, clock, rate="2/minute"):
@@ -46,6 +47,22 @@ def test_what_has_expired_is_freed_a_little_at_a_time_and_by_no_thread(clock):
         sizes.append(len(store))
     assert sizes[0] > 500 and sizes[-1] == 1
     assert set(threading.enumerate()) <= threads
+
+
+def test_memory_is_given_back_after_a_flood_and_what_is_live_stays(clock):
+    store, now = MemoryStore(), clock.time()
+    tracemalloc.start()
+    for number in range(5000):
+        store.hit(str(number), [Window(2, 60)], 1, now)
+        store.claim(str(number), b"me", b"", 30, 30, True, now)
+    store.claim("live", b"me", b"print", 30, 30, True, now + 30)
+    for _ in range(20):
+        _, [(left, _)] = store.hit("live", [Window(100, 60)], 1, now + 60)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < peak / 10
+    assert left == 80
+    assert store.claim("live", b"you", b"", 30, 30, True, now + 60) == (b"print", None)
 
 
 def test_responses_have_a_budget_of_their_own_which_expiry_gives_back(clock):

@@ -51,7 +51,7 @@ class MemoryStore(Store):
         self._expiries: defaultdict[float, OrderedDict[str, float]] = defaultdict(OrderedDict)
         self._entries: dict[str, _Entry] = {}
         self._circuits: dict[str, float] = {}
-        self._quotas = self._bytes = 0
+        self._quotas = self._bytes = self._peak = 0
         self._sweep_at = math.inf
         self._has_evicted = False
 
@@ -199,11 +199,18 @@ class MemoryStore(Store):
             )
 
     def _sweep(self, now: float) -> None:
+        self._peak = max(self._peak, len(self))
         due = [self._sweep_logs(period, now) for period in list(self._logs)]
         due += [self._sweep_entries(lifetime, now) for lifetime in list(self._expiries)]
         self._sweep_at = min(due, default=math.inf)
-        if not self._entries:
-            self._entries = {}  # An emptied dict keeps its table.
+        if len(self) * 32 < self._peak:
+            self._compact()
+
+    def _compact(self) -> None:
+        """A dict keeps its table however many keys are removed. A copy has one that fits."""
+        self._logs.update({period: logs.copy() for period, logs in self._logs.items()})
+        self._expiries.update({life: queue.copy() for life, queue in self._expiries.items()})
+        self._entries, self._peak = self._entries.copy(), len(self)
 
     def _sweep_logs(self, period: int, now: float) -> float:
         """Free what has expired at the front of a queue, and say when to look again."""
