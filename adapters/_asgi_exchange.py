@@ -5,6 +5,7 @@ from __future__ import annotations
 from resilience_kit import Response
 from resilience_kit._exchange import Exchange
 from resilience_kit._flow import Rest, arun
+from resilience_kit.errors import AppError
 
 from ._asgi_request import ASGIRequest, Message, Send
 
@@ -15,7 +16,9 @@ _STARTS = {
     "websocket.accept": 101,
     "websocket.close": 403,
 }
-_STOCK_CRASH_PAGE = b"Internal Server Error"
+# What Starlette sends without asking any exception handler.
+_STOCK_PAGES = {500: b"Internal Server Error", 413: b"Content Too Large"}
+_HAS_BODY_LIMIT = "starlette.max_body_size"
 
 
 class ASGIExchange(Exchange):
@@ -30,7 +33,7 @@ class ASGIExchange(Exchange):
                 done = self.record(message.get("body", b""), not message.get("more_body"))
                 if done and (rest := self.settle()):
                     await arun(rest)
-        elif self.held or message.get("status") == 500:
+        elif self.held or message.get("status") in _STOCK_PAGES:
             return await self._hold(message)
         elif message["type"] in _STARTS:
             message, rest = self._start(message)
@@ -49,6 +52,9 @@ class ASGIExchange(Exchange):
         start = {"type": f"{prefix}http.response.start", "status": response.status}
         await self._release([start | {"headers": headers}])
         await self.send({"type": f"{prefix}http.response.body", "body": response.body})
+
+    def withhold_bodies(self) -> None:
+        self.request._body, self.downstream = b"", _without_body(self.downstream)
 
     async def release(self) -> None:
         """Send what was held back after all."""
@@ -80,12 +86,17 @@ class ASGIExchange(Exchange):
         return {**message, "headers": headers}, self.settle() if done else ()
 
     async def _hold(self, message: Message) -> None:
-        """Starlette sends a bare 500 and then raises. Keep that back, to put the envelope there."""
+        """Keep a stock page back, to put the envelope there. After a 500, Starlette raises."""
+        status = (self.held[0] if self.held else message)["status"]
         if self.held:
-            stock = message.get("body") == _STOCK_CRASH_PAGE and not message.get("more_body")
+            stock = message.get("body") == _STOCK_PAGES[status] and not message.get("more_body")
+            if stock and status == 413:
+                self.held = None
+                return await self.answer(self.render(AppError(status=413)))
         else:
             message = {**message, "headers": list(message.get("headers", ()))}
-            stock = (b"content-length", b"%d" % len(_STOCK_CRASH_PAGE)) in message["headers"]
+            stock = (b"content-length", b"%d" % len(_STOCK_PAGES[status])) in message["headers"]
+            stock = stock and (status == 500 or _HAS_BODY_LIMIT in self.request._scope)
         self.held = [*(self.held or ()), message]
         if not stock:
             await self.release()
@@ -97,3 +108,20 @@ class ASGIExchange(Exchange):
         await self.downstream(start)
         for message in messages[1:]:
             await self.send(message)
+
+
+def _without_body(send: Send) -> Send:
+    withholds = False
+
+    async def send_empty(message: Message) -> None:
+        nonlocal withholds
+        if message["type"] == "http.response.start" and message["status"] < 400:
+            withholds = True
+            kept = [pair for pair in message["headers"] if pair[0].lower() != b"content-length"]
+            message = {**message, "headers": kept}
+        elif withholds and message["type"] != "http.response.trailers":
+            more = message.get("more_body", False)
+            message = {"type": "http.response.body", "body": b"", "more_body": more}
+        await send(message)
+
+    return send_empty

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import ContextVar
 
 from resilience_kit import Kit, Response
 from resilience_kit._exchange import KEY
@@ -12,10 +13,12 @@ from resilience_kit._request_id import current_id
 from resilience_kit.errors import AppError
 
 from ._asgi_exchange import ASGIExchange
-from ._asgi_request import App, ASGIRequest, Receive, Scope, Send
+from ._asgi_request import App, ASGIRequest, Receive, Scope, Send, layers
 
 # Ways to send a file without its bytes passing through, which a saved response cannot use.
 _BODILESS = ("http.response.pathsend", "http.response.zerocopysend")
+
+current_scope: ContextVar[Scope | None] = ContextVar("resilience_kit.scope", default=None)
 
 
 class Answered(Exception):
@@ -28,6 +31,7 @@ class Answered(Exception):
 class ASGILayer:
     def __init__(self, app: App, kit: Kit) -> None:
         self.app, self._kit = app, kit
+        self._inside = [found for found in layers(app) if hasattr(found, "root_path")]
         self._request: Callable[[Scope, Receive, Kit, str], ASGIRequest] = self._wrapped_request
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -37,7 +41,7 @@ class ASGILayer:
         request = self._request(scope, receive, self._kit, scope.get("root_path", ""))
         exchange = scope[KEY] = ASGIExchange(self._kit, request, outer)
         exchange.downstream = send
-        token = current_id.set(exchange.id)
+        token, scope_token = current_id.set(exchange.id), current_scope.set(scope)
         try:
             admission = self._admission(exchange)
             answer = await arun(admission) if admission else None
@@ -62,13 +66,16 @@ class ASGILayer:
             finally:
                 scope[KEY] = outer
                 current_id.reset(token)
+                current_scope.reset(scope_token)
 
     async def _pass(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self.app(scope, receive, send)
 
     def _wrapped_request(self, scope: Scope, receive: Receive, kit: Kit, root: str) -> ASGIRequest:
         # FastAPI(root_path=) replaces the server's, but only once the request is inside.
-        return ASGIRequest(scope, receive, kit, getattr(self.app, "root_path", None) or root)
+        for app in self._inside:
+            root = getattr(app, "root_path", None) or root
+        return ASGIRequest(scope, receive, kit, root)
 
     def _admission(self, exchange: ASGIExchange) -> Flow[Response | None] | None:
         if not self._kit._has_served:
@@ -78,6 +85,8 @@ class ASGILayer:
     async def _recover(self, exchange: ASGIExchange, error: Exception) -> bool:
         """Answer for an exception. False if it is a crash, which the server must hear of too."""
         exchange.held = None
+        if type(error).__name__ == "_RequestBodyLimitResponseSent":  # Starlette's, on its way out.
+            return False
         hung_up = type(error).__name__ == "ClientDisconnect"  # Starlette's, which may be absent.
         if exchange.started:
             if not hung_up:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Awaitable, Callable, MutableMapping
+from collections.abc import Awaitable, Callable, Iterator, MutableMapping
 from typing import Any
 from urllib.parse import quote
 
@@ -16,6 +16,16 @@ Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
+
+_DEEPEST_MIDDLEWARE = 32
+
+
+def layers(app: object) -> Iterator[object]:
+    """An app and what it wraps, as far as each middleware keeps that under the usual name."""
+    for _ in range(_DEEPEST_MIDDLEWARE):
+        if app is not None:
+            yield app
+            app = getattr(app, "app", None)
 
 
 class ASGIRequest(Request):

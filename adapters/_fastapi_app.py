@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from fastapi import FastAPI
-from fastapi.exceptions import RequestValidationError
+from fastapi import FastAPI, WebSocket
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
 from fastapi.routing import APIRoute
 from starlette.requests import HTTPConnection
 from starlette.responses import Response
@@ -23,6 +23,7 @@ from ._starlette_routes import flattened
 
 def adapt(app: FastAPI, kit: Kit, prefix: str) -> None:
     add_handler(app, RequestValidationError, _handle_validation_error)
+    add_handler(app, WebSocketRequestValidationError, _close_invalid_websocket)
     if not isinstance(app.openapi, _OpenAPI):
         vars(app)["openapi"] = _OpenAPI(app, kit, prefix)
 
@@ -32,6 +33,11 @@ async def _handle_validation_error(
 ) -> Response:
     known = ValidationError(errors=map(field_error, error.errors()))
     return await answer_for(connection, error, known)
+
+
+async def _close_invalid_websocket(websocket: WebSocket, _: Exception) -> None:
+    """FastAPI's own reason quotes what was submitted."""
+    await websocket.close(1008, ValidationError.message)
 
 
 class _OpenAPI:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -19,12 +20,12 @@ from werkzeug.wsgi import ClosingIterator
 
 from resilience_kit import Kit, Response
 from resilience_kit._exchange import KEY
-from resilience_kit._flow import run
+from resilience_kit._flow import Flow, run
 from resilience_kit._headers import to_raw, to_text
 from resilience_kit._protection import Endpoint, survey
 from resilience_kit.errors import AppError, InternalServerError
 
-from ._flask_routes import FlaskRequest, endpoints_of, mounts_of
+from ._flask_routes import FlaskRequest, endpoints_of, leads_to, mounts_of
 from ._werkzeug_errors import meaning_of
 from ._wsgi_exchange import WSGIExchange
 from ._wsgi_layer import WSGILayer
@@ -87,8 +88,8 @@ class Installation:
                 prefix = self._prefix + path
                 if isinstance(app, flask.Flask) and NAME not in app.extensions:
                     yield from Installation(app, self.kit, prefix)._endpoints()
-                else:
-                    mounts[path] = WSGILayer(app, self.kit, prefix)
+                elif not leads_to(app, self.app):  # It may be itself, served under a prefix.
+                    mounts[path] = _Mounted(app, self, prefix)
                     yield Endpoint(prefix + "/<path:rest>", (), ())
 
     def _preprocess_request(self, *args: Any) -> Any:
@@ -98,12 +99,12 @@ class Installation:
         if exchange is None:  # Dispatched by hand, which must not be a way past the guards.
             exchange = native.environ[KEY] = WSGIExchange(self.kit, request, None)
         exchange.request, exchange.watched_inside = request, True
-        answer = run(exchange.admit_early(request.protections()))
+        answer = run(exchange.admit_early(request.protections(), hooks=True))
         if answer is None:
             result = self._preprocess(*args)
-            if result is not None or not exchange.deferred:
+            if result is not None or not exchange.after_hooks:
                 return result
-            answer = run(exchange.admit_late())
+            answer = run(exchange.admit(exchange.after_hooks))
         return to_flask(answer) if answer else None
 
     def _process_response(self, *args: Any) -> Any:
@@ -161,6 +162,21 @@ class _Layer(WSGILayer):
         app = self._installation.app
         propagate = app.config["PROPAGATE_EXCEPTIONS"]
         return bool(app.testing or app.debug if propagate is None else propagate)
+
+
+class _Mounted(WSGILayer):
+    """Guards a mounted app that is not Flask's. `Kit(caller=)` may still look at `g`."""
+
+    def __init__(self, app: WSGIApplication, installation: Installation, prefix: str) -> None:
+        super().__init__(app, installation.kit, prefix)
+        self._parent = installation.app
+
+    def _admission(self, exchange: WSGIExchange) -> Flow[Response | None]:
+        if admission := super()._admission(exchange):
+            environ, asks = exchange.request._environ, self._kit._sync_caller
+            with self._parent.request_context(environ.copy()) if asks else nullcontext():
+                return (yield from admission)
+        return None
 
 
 def current_exchange() -> WSGIExchange | None:

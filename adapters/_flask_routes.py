@@ -65,10 +65,18 @@ def endpoints_of(app: flask.Flask, prefix: str) -> Iterator[Endpoint]:
 
 def mounts_of(app: flask.Flask) -> Iterator[dict[str, WSGIApplication]]:
     """The mounts of each `DispatcherMiddleware` among the app's middleware."""
-    layer: object = app.wsgi_app
-    for _ in range(_DEEPEST_MIDDLEWARE):
+    for layer in _layers(app.wsgi_app):
         if isinstance(mounts := getattr(layer, "mounts", None), dict):
             yield mounts
+
+
+def leads_to(mounted: object, app: flask.Flask) -> bool:
+    return any(getattr(layer, "__self__", None) is app for layer in _layers(mounted))
+
+
+def _layers(layer: object) -> Iterator[object]:
+    for _ in range(_DEEPEST_MIDDLEWARE):
+        yield layer
         layer = getattr(layer, "app", None) or getattr(layer, "wsgi_app", None)
         if layer is None or isinstance(layer, flask.Flask):
             return

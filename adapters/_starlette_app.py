@@ -59,12 +59,22 @@ class Installation:
             table = RouteTable(self.app)
             survey(self.kit, list(table.endpoints()))
             for app, prefix in table.apps:
+                self._check_root_path(app, prefix)
                 if not hasattr(app, _COVERED):
                     setattr(app, _COVERED, Installation(app, self.kit, prefix))
             self._table, self._routes_seen = table, len(self.app.router.routes)
             if not self.kit._has_served:
                 self.kit._first_request()
         return self._table
+
+    def _check_root_path(self, mounted: Starlette, prefix: str) -> None:
+        root = getattr(mounted, "root_path", "")
+        agrees = root.endswith(prefix) if prefix else root == getattr(self.app, "root_path", "")
+        if root and not agrees and any(b.guard._scope.paths for b in self.kit._plan.bindings):
+            raise RuntimeError(
+                f"A mounted app's root_path={root!r} gives its routes other paths than the guards' "
+                "paths= see. Set root_path on the outermost app or on the server."
+            )
 
     def _adapt_fastapi(self) -> None:
         fastapi = sys.modules.get("fastapi")

@@ -16,11 +16,9 @@ from resilience_kit._messages import Route
 from resilience_kit._paths import PathIndex, Pattern, split
 from resilience_kit._protection import Endpoint, protections_of, views_of
 
-from ._asgi_request import ASGIRequest, Scope
+from ._asgi_request import ASGIRequest, Scope, layers
 
 INSTALLED = "_resilience_kit"  # The attribute of an app that has a kit of its own.
-
-_DEEPEST_MIDDLEWARE = 32
 
 
 class RouteTable:
@@ -29,6 +27,7 @@ class RouteTable:
     def __init__(self, router: Starlette | Router, prefix: str = "", ours: bool = True) -> None:
         self._prefix, self._ours = prefix, ours  # Views under another kit are that kit's affair.
         self._routes = list(flattened(router.routes))
+        self._frontends = list(_frontends(router))
         self._index: PathIndex[int] = PathIndex()
         self._below: dict[int, RouteTable] = {}
         self.apps: list[tuple[Starlette, str]] = []
@@ -53,6 +52,8 @@ class RouteTable:
             else:
                 methods = getattr(route, "methods", None) or ()
                 yield Endpoint(self._prefix + _template(route), methods, self._views(route, None))
+        for path in self._frontends:
+            yield Endpoint(f"{self._prefix}{path}/{{path:path}}", (), ())
 
     def find(self, scope: Scope) -> Route | None:
         path, root = scope["path"], scope["root_path"]
@@ -108,8 +109,12 @@ def _template(route: Any) -> str:
 
 
 def _unwrapped(app: object) -> Starlette | Router | None:
-    for _ in range(_DEEPEST_MIDDLEWARE):
-        if app is None or isinstance(app, Starlette | Router):
-            return app
-        app = getattr(app, "app", None)
-    return None
+    return next((found for found in layers(app) if isinstance(found, Starlette | Router)), None)
+
+
+def _frontends(router: Starlette | Router) -> Iterator[str]:
+    """Where FastAPI's `frontend()` serves files. It keeps those apart from its routes."""
+    find = getattr(getattr(router, "router", router), "_iter_low_priority_routes", list)
+    for found in find():
+        for route in getattr(getattr(found, "original_route", found), "routes", ()):
+            yield getattr(found, "frontend_prefix", "") + route.path

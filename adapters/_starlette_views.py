@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,11 @@ def wrap(view: Callable[..., Any], protection: Protection, find: FindConnection)
     def guarded(*args: Any, **kwargs: Any) -> Any:
         connection = find(args, kwargs)
         if connection is not None:
+            if _is_on_the_loop():
+                raise RuntimeError(
+                    f"{protection.name} is sync and has @protect, so a coroutine cannot call it. "
+                    "Make it an `async def`."
+                )
             answer = anyio.from_thread.run(admit, connection, protection)
             if answer is not None:
                 return answer
@@ -51,6 +57,14 @@ async def admit(
             await exchange.finish()  # The request was cancelled, and a sync view's thread goes on.
     if answer is None:
         return None
-    if can_return and connection.scope["type"] == "http":
+    # What a dependency or a helper returns is not the response.
+    if can_return and protection in exchange.announced and connection.scope["type"] == "http":
         return to_starlette(answer)
     raise Answered(answer)
+
+
+def _is_on_the_loop() -> bool:
+    try:
+        return bool(asyncio.get_running_loop())
+    except RuntimeError:
+        return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse
@@ -26,6 +27,7 @@ class WSGIExchange(Exchange):
     downstream: StartResponse
     sent = False
     is_inert = False  # Whether the body is known to be in memory, with nothing to run on closing.
+    withholds = False  # Whether the response's body is to be left out.
     watched_inside = False  # Flask's adapter tells the watchers, before `after_request` hooks.
     _head: tuple[str, list[tuple[str, str]]] | None = None
     _write: Callable[[bytes], object]
@@ -40,6 +42,9 @@ class WSGIExchange(Exchange):
             self.send_head(exc_info)
         return self.write
 
+    def withhold_bodies(self) -> None:
+        self.request._environ["wsgi.input"], self.withholds = io.BytesIO(), True
+
     def start(self) -> None:
         if self._head is not None and not self.started:
             status, headers = self._head
@@ -51,6 +56,9 @@ class WSGIExchange(Exchange):
     def send_head(self, *exc_info: Any) -> None:
         if self._head is not None:
             status, headers = self._head
+            self.withholds = self.withholds and status < "400"
+            if self.withholds:
+                headers = [pair for pair in headers if pair[0].lower() != "content-length"]
             if self.outer is None:
                 headers = _stamped(headers, self.stamps())
             self.sent = True
@@ -58,7 +66,7 @@ class WSGIExchange(Exchange):
 
     def write(self, chunk: bytes) -> None:
         self.pass_on(chunk)
-        self._write(chunk)
+        self._write(b"" if self.withholds else chunk)
 
     def pass_on(self, chunk: bytes, last: bool = False) -> None:
         """Call it before the server is given `chunk`."""

@@ -59,7 +59,7 @@ class WSGILayer:
             return body
         environ = exchange.request._environ
         is_plain = exchange.is_inert or type(body) in (list, environ.get("wsgi.file_wrapper"))
-        if exchange.watchers or not (is_plain and exchange.started):
+        if exchange.watchers or exchange.withholds or not (is_plain and exchange.started):
             return _Body(self, exchange, body)
         if not exchange.sent:
             exchange.send_head()
@@ -125,6 +125,8 @@ class _Body:
                 self._chunks = iter(self._body)
             chunk = next(self._chunks, None)
             exchange.pass_on(chunk or b"", last=chunk is None)
+            if exchange.withholds:
+                chunk = None
         except BaseException as error:
             chunk = b"".join(self._layer._recover(exchange, error))
             self._chunks = iter(())

@@ -24,6 +24,8 @@ class WSGIRequest(Request):
         path = environ.get("PATH_INFO", "")
         if not path.isascii():  # PEP 3333 gives the bytes as Latin-1.
             path = path.encode("latin-1", "replace").decode(errors="replace")
+        if path and path[0] != "/":  # Some servers pass that on, and routers add the slash.
+            path = "/" + path
         self.path = prefix + path or "/"
 
     @property

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 from resilience_kit import Guard, Kit
 from resilience_kit._extras import needs
+from resilience_kit._kit import wrong_app
 from resilience_kit._protection import Protection, check_protect_arguments, protections_of
 
 with needs("fastapi"):
@@ -16,6 +17,8 @@ with needs("fastapi"):
     from fastapi.requests import HTTPConnection
 
 from . import _starlette_app, _starlette_views
+from ._asgi_layer import current_scope
+from ._starlette_errors import guarding_exchange
 
 __all__ = ["install", "protect"]
 
@@ -25,15 +28,15 @@ View = TypeVar("View", bound=Callable[..., Any])
 def install(app: FastAPI, kit: Kit) -> None:
     """Put `app`, and the apps that are mounted in it, behind the kit, and correct its OpenAPI."""
     if not isinstance(app, FastAPI):
-        raise TypeError("install takes a FastAPI app. For other ASGI apps, use ASGIMiddleware.")
+        raise wrong_app(app, "FastAPI", "ASGIMiddleware")
     _starlette_app.install(app, kit)
 
 
 def protect(*guards: Guard) -> Callable[[View], View]:
     """Guard one view. It goes below `@app.post(...)`, and the view needs no `request` argument.
 
-    Idempotency and limits by caller run after the view's dependencies. Called directly, as in a
-    unit test, the view runs without its guards.
+    Idempotency and limits by caller run after the view's dependencies. Called outside a
+    request, as in a unit test, the view runs without its guards.
     """
     check_protect_arguments(guards)
 
@@ -58,9 +61,13 @@ async def _connection(connection: HTTPConnection) -> HTTPConnection:
 
 def _take(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HTTPConnection | None:
     connection: HTTPConnection | None = kwargs.pop(name, None)
-    if connection is None and args and isinstance(args[-1], HTTPConnection):
-        return args[-1] if "router" in args[-1].scope else None  # A plain Starlette route.
-    return connection
+    if connection is not None:
+        return connection
+    if args and isinstance(args[-1], HTTPConnection) and "router" in args[-1].scope:
+        return args[-1]  # A plain Starlette route.
+    scope = current_scope.get() or {}  # A decorator may have kept the argument from us.
+    exchange = guarding_exchange(scope)
+    return HTTPConnection(scope) if exchange and not exchange.started else None
 
 
 def _around_generator(view: Any, protection: Protection, name: str) -> tuple[Any, Any]:
@@ -71,7 +78,11 @@ def _around_generator(view: Any, protection: Protection, name: str) -> tuple[Any
 
     @functools.wraps(view)  # FastAPI looks through this to see that the view is a generator.
     def wrapper(*args: Any, **kwargs: Any) -> Any:
+        was_admitted = name in kwargs
         kwargs.pop(name, None)
+        exchange = None if was_admitted else guarding_exchange(current_scope.get() or {})
+        if exchange and protection not in exchange.announced:
+            raise RuntimeError("Make any decorator above this @protect use functools.wraps")
         return view(*args, **kwargs)
 
     return wrapper, admit

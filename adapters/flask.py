@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 from resilience_kit import Guard, Kit
 from resilience_kit._extras import needs
 from resilience_kit._flow import is_async, run
-from resilience_kit._kit import checked_kit, require_sync
+from resilience_kit._kit import checked_kit, require_sync, wrong_app
 from resilience_kit._protection import NOT_INSTALLED, Protection, check_protect_arguments
 
 with needs("flask"):
@@ -25,7 +25,7 @@ View = TypeVar("View", bound=Callable[..., Any])
 def install(app: flask.Flask, kit: Kit) -> None:
     """Put `app`, and the apps that `DispatcherMiddleware` mounts in it, behind the kit."""
     if not isinstance(app, flask.Flask):
-        raise TypeError("install takes a Flask app. For other WSGI apps, use WSGIMiddleware.")
+        raise wrong_app(app, "Flask", "WSGIMiddleware")
     checked_kit(app, kit)._require(routes=True, event_loop=False)
     if NAME in app.extensions:
         raise RuntimeError("This app already has a kit. Give all of its guards to one Kit.")
@@ -62,5 +62,8 @@ def _answer(protection: Protection) -> flask.Response | None:
     if NAME not in flask.current_app.extensions:
         raise RuntimeError(NOT_INSTALLED)
     exchange = current_exchange()
-    answer = exchange and run(exchange.admit_late(protection))
-    return to_flask(answer) if answer else None
+    if exchange is None or (answer := run(exchange.admit_late(protection))) is None:
+        return None
+    if protection not in exchange.announced:  # Whatever called this might ignore a returned one.
+        flask.abort(to_flask(answer))
+    return to_flask(answer)

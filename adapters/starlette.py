@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 from resilience_kit import Guard, Kit
 from resilience_kit._extras import needs
+from resilience_kit._kit import wrong_app
 from resilience_kit._protection import Protection, check_protect_arguments
 
 with needs("starlette"):
@@ -23,7 +24,7 @@ View = TypeVar("View", bound=Callable[..., Any])
 def install(app: Starlette, kit: Kit) -> None:
     """Put `app`, and the apps that are mounted in it, behind the kit."""
     if not isinstance(app, Starlette):
-        raise TypeError("install takes a Starlette app. For other ASGI apps, use ASGIMiddleware.")
+        raise wrong_app(app, "Starlette", "ASGIMiddleware")
     _starlette_app.install(app, kit)
 
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 import io
 import logging
 from collections.abc import Sequence
+from itertools import product
 from time import perf_counter
 from types import GeneratorType
 from typing import TYPE_CHECKING
@@ -21,11 +22,11 @@ from urllib.parse import quote
 
 from ._flow import Flow, Rest
 from ._guards.base import Phase, Taken
-from ._guards.rate_limit import quota_headers
+from ._guards.rate_limit import RateLimit, longest_refusal, quota_headers
 from ._messages import Request, Response
 from ._outcome import Outcome, Watcher
 from ._plan import Covering
-from .errors import AppError, InternalServerError
+from .errors import AppError, InternalServerError, TooManyRequestsError
 
 if TYPE_CHECKING:
     from ._kit import Kit
@@ -38,7 +39,8 @@ KEY = "resilience_kit.exchange"  # In the ASGI scope or WSGI environ, while the 
 
 class Exchange(Outcome):
     crashed = False
-    deferred: Covering = ()  # The kit's late guards, while they are yet to run.
+    after_hooks: Covering = ()  # The kit's late guards that do not wait for a view's `@protect`,
+    _deferred: Covering = ()  # and those that do, while they are yet to run.
     announced: tuple[Protection, ...] = ()  # The view's, if their early guards have been run.
     _chunks: io.BytesIO | None = None
     _room: int | None = None  # While the body is being recorded: how much more is wanted,
@@ -63,6 +65,8 @@ class Exchange(Outcome):
         """Run `guards`. The body is also read now if a guard that runs `later` will need it."""
         request, watchers, taken = self.request, self.watchers, self.taken
         if request.method == "OPTIONS" and request._is_preflight():
+            if any(b.guard._authenticates or b.guard._is_users for b, _ in guards + later):
+                self.withhold_bodies()
             return None
         self.ran = False
         awaits_caller = self.kit._async_caller
@@ -83,6 +87,9 @@ class Exchange(Outcome):
                 if request._body is None and binding.enabled and binding.guard._reads_body(request):
                     yield request._read()
         except Exception as error:
+            if isinstance(error, TooManyRequestsError) and isinstance(binding.guard, RateLimit):
+                rest = [b for b, _ in guards]
+                error = yield from longest_refusal(error, rest[rest.index(binding) + 1 :], request)
             if refusal := self.recognise(error):
                 return refusal
             raise
@@ -94,26 +101,42 @@ class Exchange(Outcome):
         guards = self.kit._plan.select(self.request.method, self.request.path).all
         return self.admit(guards) if guards else None
 
-    def admit_early(self, protections: tuple[Protection, ...]) -> Flow[Response | None]:
-        """Before the app's own authentication: the early guards of the kit and of the view."""
+    def admit_early(
+        self, protections: tuple[Protection, ...], *, hooks: bool = False
+    ) -> Flow[Response | None]:
+        """Before the app's own authentication: the early guards of the kit and of the view.
+
+        If the app has `hooks` that run next, the adapter is to admit `after_hooks` after them.
+        """
         method, path = self.request.method, self.request.path
-        _, early, late = self.kit._plan.select(method, path)
-        self.deferred, self.announced = late, protections
+        _, early, late, prompt = self.kit._plan.select(method, path)
+        prompt = prompt if protections else len(late)
+        self.announced, self.after_hooks, self._deferred = protections, late[:prompt], late[prompt:]
         for protection in protections:
             own = self.kit._plan_for(protection, protection.name).select(method, path)
+            for (ours, _), (theirs, _) in product(self._deferred, own.late):
+                if theirs.enabled and theirs is not ours:
+                    ours.guard._give_way(ours, theirs, self.taken)
             early, late = early + own.early, late + own.late
-        return self.admit(early, late)
+        return (
+            self.admit(early, late) if hooks else self.admit(early + late[:prompt], late[prompt:])
+        )
 
-    def admit_late(self, protection: Protection | None = None) -> Flow[Response | None]:
-        """After it: the kit's late guards unless they have run, and the rest of the view's."""
-        guards, self.deferred = self.deferred, ()
-        if protection is not None:
-            request = self.request
-            plan = self.kit._plan_for(protection, f"{request.method} {request.route}")
-            own = plan.select(request.method, request.path)
-            missed = () if protection in self.announced else own.early
-            guards = missed + guards + own.late
-        return self.admit(guards)
+    def admit_late(self, protection: Protection) -> Flow[Response | None]:
+        """In a view's `@protect`: the rest of the kit's guards, and the rest of its own."""
+        plan = self.kit._plan_for(protection, protection.name)
+        own = plan.select(self.request.method, self.request.path)
+        if protection not in self.announced:  # A decorator hides it, or it is not on the view.
+            return self.admit(own.all)
+        deferred, self._deferred = self._deferred, ()
+        return self.admit(deferred + own.late)
+
+    def withhold_bodies(self) -> None:
+        """Give the app no request body, and the client no body of a response under 400.
+
+        Anyone can send a preflight, and a handler that ignores the method would serve it.
+        """
+        raise NotImplementedError
 
     def begin(self, status: int, headers: Sequence[tuple[bytes, bytes]]) -> bool:
         """The response begins. True if the watchers need no more of it."""

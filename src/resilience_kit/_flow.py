@@ -48,8 +48,14 @@ class Blocking(Step):
     async def arun(self) -> Any:
         if is_async(self._function):
             return await self._function(*self._args)
-        result = await asyncio.to_thread(self._function, *self._args)
+        result = await asyncio.to_thread(self._call)
         return await result if inspect.isawaitable(result) else result
+
+    def _call(self) -> Any:
+        try:
+            return self._function(*self._args)
+        except StopIteration as error:  # A future cannot carry it, and would never complete.
+            raise RuntimeError("A callback raised StopIteration") from error
 
 
 def run(flow: Flow[T]) -> T:

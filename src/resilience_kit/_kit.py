@@ -17,7 +17,7 @@ from ._flow import is_async
 from ._guards.base import Guard
 from ._guards.breaker import CircuitBreaker
 from ._link import Link
-from ._messages import Request, Response
+from ._messages import CallerId, Request, Response
 from ._plan import Plan, check_guards
 from ._request_id import RequestId, request_id
 from ._workers import warn_if_several_workers
@@ -34,7 +34,7 @@ class Kit:
     """Request IDs, response times and one error envelope, plus `guards` in the order given.
 
     `store` is a URL, a `Store`, or a Redis or psycopg client or pool. Kits on one store share
-    state if they have the same `namespace`. `caller` gives the verified identity behind a
+    state if they have the same `namespace`. `caller` gives the verified ID of whoever sent a
     request, or None. `trusted_proxies` is networks or a number of hops. `max_body` caps what a
     guard will read. `exceptions` maps foreign exception classes to an `AppError`, a subclass of
     it, or a function that makes one from the exception.
@@ -46,7 +46,7 @@ class Kit:
         dialect: str | Dialect = "flat",
         store: object = "memory://",
         namespace: str = "default",
-        caller: Callable[[Request], object] | None = None,
+        caller: Callable[[Request], CallerId | Awaitable[CallerId]] | None = None,
         trusted_proxies: Proxies = (),
         max_body: int = 10 * 2**20,
         clock: Clock | None = None,
@@ -65,7 +65,7 @@ class Kit:
             dialect = dialects._BUILT_IN[_settings.choice("dialect", dialect, *dialects._BUILT_IN)]
         if not isinstance(request_id, RequestId | None):
             raise TypeError("request_id must be a RequestId(...)")
-        _settings.function("caller", caller, optional=True)
+        _settings.callback("caller", caller, optional=True)
         self._dialect = dialect
         self._namespace = _settings.text("namespace", namespace)
         self._sync_caller = None if is_async(caller) else caller
@@ -156,6 +156,13 @@ def checked_kit(app: object, kit: Kit) -> Kit:
     if not isinstance(kit, Kit) or not callable(app):
         raise TypeError("Give the app first and then a Kit, such as Kit(RateLimit('60/minute'))")
     return kit
+
+
+def wrong_app(app: object, framework: str, wrapper: str) -> TypeError:
+    return TypeError(
+        f"This install(app, kit) takes the {framework} app itself, not {type(app).__name__}. "
+        f"FastAPI, Starlette and Flask each have their own; for other apps, use {wrapper}."
+    )
 
 
 def require_sync(guards: Iterable[Guard]) -> None:

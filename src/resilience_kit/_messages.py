@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote
+from uuid import UUID
 
 from . import _settings
 from ._flow import Flow
@@ -14,6 +15,8 @@ from .errors import AppError, BadRequestError
 if TYPE_CHECKING:
     from ._kit import Kit
     from ._protection import Protection
+
+CallerId = str | int | UUID | None
 
 
 class Route(NamedTuple):
@@ -107,8 +110,8 @@ class Request:
         return self._caller
 
     @caller.setter
-    def caller(self, name: str | None) -> None:
-        self._caller = None if name is None else str(name)
+    def caller(self, name: CallerId) -> None:
+        self._caller = caller_name(name)
         self._asked_for_caller = False
 
     @property
@@ -171,9 +174,9 @@ class Request:
 
     def _found_caller(self, name: object) -> None:
         # Finding nobody is not final: the app's own authentication may be yet to run.
-        self._asked_for_caller = name is not None
-        if name is not None:
-            self._caller = str(name)
+        self._asked_for_caller = False
+        if found := caller_name(name):
+            self._caller, self._asked_for_caller = found, True
 
     def _identify(self) -> Flow[None]:
         """Await an async `Kit(caller=)`, which the property cannot."""
@@ -196,7 +199,9 @@ class Request:
             return None
         if not declared.isdigit():
             raise BadRequestError("Content-Length is not a number")
-        return self._within_limit(int(declared[:40]))  # `int` raises on thousands of digits.
+        if len(declared) > 40:  # `int` raises on thousands of digits.
+            declared = declared.lstrip(b"0")[:40] or b"0"
+        return self._within_limit(int(declared))
 
     def _within_limit(self, size: int) -> int:
         if self._kit is not None and size > self._kit._max_body:
@@ -222,6 +227,18 @@ class Response:
         """A read-only mapping whose names match in any case."""
         fields = merged(self._raw_headers)
         return Headers(fields.get, fields)
+
+
+def caller_name(value: object) -> str | None:
+    """Any other object's text may be its address, or a name that two users share."""
+    if value is None or value is False:
+        return None
+    if value is True or not isinstance(value, str | int | UUID):
+        raise TypeError(
+            f"A caller is a string, an integer, a UUID or None, not {type(value).__name__}. "
+            "Return the user's ID. An async callback must be an `async def`."
+        )
+    return str(value) or None
 
 
 def cut_short() -> AppError:

@@ -113,5 +113,5 @@ def spellings(path: str) -> Iterator[list[str]]:
 
 def exact(path: str) -> list[str] | None:
     """The segments that an exclusion is held against. None if the path could lead elsewhere."""
-    segments = path.split("/")[1:]
-    return None if ".." in segments or "." in segments else segments
+    first, *segments = path.split("/")
+    return None if first or ".." in segments or "." in segments else segments

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,8 @@ from ._plan import check_guards
 
 if TYPE_CHECKING:
     from ._kit import Kit
+
+logger = logging.getLogger("resilience_kit")
 
 _ON_WRAPPER = "_resilience_kit_protections"  # `functools.wraps` carries it outwards.
 _ON_ORIGINAL = "_resilience_kit_wrapped_by"
@@ -27,7 +30,7 @@ class Protection:
         if inspect.isclass(view) or not callable(view):
             raise TypeError("@protect goes on a function. In a class-based view, on its methods.")
         self.guards = guards
-        self.name = getattr(view, "__qualname__", type(view).__name__)
+        self.name = f"{view.__module__}.{getattr(view, '__qualname__', type(view).__name__)}"
 
     def mark(self, view: Callable[..., Any], wrapper: Callable[..., Any]) -> None:
         setattr(wrapper, _ON_WRAPPER, (self, *protections_of(view)))
@@ -81,15 +84,17 @@ def survey(kit: Kit, endpoints: Sequence[Endpoint]) -> None:
                     f"{template} is not guarded: its route was registered before @protect was "
                     "applied. Put @protect below the route's decorator."
                 )
-    _check_authentication_paths(kit, [Pattern.of_route(route.template) for route in endpoints])
+    _check_paths(kit, [Pattern.of_route(route.template) for route in endpoints])
 
 
-def _check_authentication_paths(kit: Kit, routes: Sequence[Pattern]) -> None:
+def _check_paths(kit: Kit, routes: Sequence[Pattern]) -> None:
     for binding in kit._plan.bindings:
-        if binding.guard._authenticates:
-            for text, pattern in binding.guard._scope.paths.items():
-                if not any(pattern.overlaps(route) for route in routes):
-                    raise RuntimeError(
-                        f"{type(binding.guard).__name__}(paths={text!r}) matches no route, so the "
-                        "one it was meant for is open. Correct the pattern or add the route."
-                    )
+        for text, pattern in binding.guard._scope.paths.items():
+            if not any(pattern.overlaps(route) for route in routes):
+                problem = (
+                    f"{type(binding.guard).__name__}(paths={text!r}) matches no route, so the one "
+                    "it was meant for is open. Correct the pattern or add the route."
+                )
+                if binding.guard._authenticates:
+                    raise RuntimeError(problem)
+                logger.warning("%s", problem)

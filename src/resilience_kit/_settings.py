@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import Any
 
 Duration = float | timedelta
 Strings = str | Iterable[str]
@@ -87,6 +89,21 @@ def choice(name: str, value: str, *options: str) -> str:
 def function(name: str, value: object, *, optional: bool = False) -> None:
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}")
+
+
+def callback(
+    name: str, value: Any, argument: str = "the request", *, optional: bool = False
+) -> None:
+    """A function that will be given one argument. Other libraries' callbacks often take none."""
+    function(name, value, optional=optional)
+    try:
+        signature = inspect.signature(value, follow_wrapped=False)
+    except (TypeError, ValueError):  # None, or a built-in that does not say.
+        return
+    try:
+        signature.bind(argument)
+    except TypeError:
+        raise TypeError(f"{name} must be a function of one argument, {argument}") from None
 
 
 def header_name(name: str, value: str) -> bytes:

@@ -15,6 +15,7 @@ from fastapi import (
     Request,
     UploadFile,
     WebSocket,
+    WebSocketDisconnect,
 )
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.middleware.gzip import GZipMiddleware
@@ -449,3 +450,56 @@ def test_a_breaker_can_guard_a_sync_dependency(clock):
     assert [client.get(path).status_code for path in ("/bad", "/good")] == [500, 503]
     clock.advance(60)
     assert (client.get("/good").status_code, breaker.state) == (200, "CLOSED")
+
+
+@pytest.mark.skipif(
+    not hasattr(FastAPI(), "max_body_size"), reason="This FastAPI has no such limit"
+)
+@pytest.mark.parametrize("cors", [False, True])
+@pytest.mark.parametrize("headers", [{}, KEY])
+@pytest.mark.parametrize(("for_app", "for_route"), [(10, None), (None, 10)])
+def test_the_frameworks_body_limit_gets_the_envelope(cors, headers, for_app, for_route, caplog):
+    app, client = installed(Idempotency(), app=FastAPI(max_body_size=for_app))
+    if cors:
+        app.add_middleware(CORSMiddleware)
+
+    @app.post("/", max_body_size=for_route)
+    def create(body: dict):
+        return body
+
+    response = client.post("/", json={"a": "x" * 100}, headers=headers)
+    assert_error(response, "request_body_too_large", status=413)
+    assert caplog.records == []
+
+
+def test_a_frontend_is_a_route_that_can_be_guarded(tmp_path):
+    (tmp_path / "index.html").write_text("secret")
+    app, client = installed(ApiKey(lambda key: None, paths=["/app/*", "/v1/ui/*"]))
+    router = APIRouter()
+    app.frontend("/app", directory=tmp_path)
+    router.frontend("/ui", directory=tmp_path)
+    app.include_router(router, prefix="/v1")
+    assert [client.get(path).status_code for path in ("/app/", "/v1/ui/")] == [401, 401]
+
+
+def test_a_mounted_app_may_not_move_its_routes_out_of_the_guards_sight():
+    app, client = installed(ApiKey(lambda key: None, paths="/admin"))
+    mounted = FastAPI()
+    mounted.root_path = "/api"
+    mounted.get("/admin")(lambda: "secret")
+    app.mount("/", mounted)
+    assert client.get("/api/admin").status_code == 500
+    with pytest.raises(RuntimeError, match="root_path='/api'"), client:
+        pass
+
+
+def test_an_invalid_websocket_is_closed_without_quoting_its_input():
+    app, client = installed()
+
+    @app.websocket("/")
+    async def socket(websocket: WebSocket, pin: int):
+        await websocket.accept()
+
+    with pytest.raises(WebSocketDisconnect) as closed, client.websocket_connect("/?pin=hunter2"):
+        pass
+    assert (closed.value.code, closed.value.reason) == (1008, "The request is not valid")

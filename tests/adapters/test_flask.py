@@ -7,6 +7,7 @@ import pytest
 from flask import Blueprint, Flask, abort, g, request
 from flask.views import MethodView
 from flask_cors import CORS
+from werkzeug.exceptions import NotFound
 from werkzeug.middleware.dispatcher import DispatcherMiddleware
 from werkzeug.middleware.proxy_fix import ProxyFix
 
@@ -258,3 +259,18 @@ def test_mounted_apps_are_covered(install_first):
     response = client.get("/sub/users/1")
     assert response.headers.getlist("x-request-id") == [response.text]
     assert_error(client.get("/sub/users/2"), "rate_limit_exceeded")
+
+
+def test_an_app_that_is_served_under_a_prefix_is_guarded_once():
+    asked = []
+    app, client = installed(ApiKey(lambda key: asked.append(key) or "ada", exclude="/health"))
+    app.add_url_rule("/<name>", "any", lambda name: name)
+    app.wsgi_app = DispatcherMiddleware(NotFound(), {"/api": ProxyFix(app.wsgi_app)})
+    assert client.get("/api/health").text == "health"
+    assert (client.get("/api/a", headers={"X-Api-Key": "k"}).text, asked) == ("a", ["k"])
+
+
+def test_the_caller_function_may_use_g_on_a_mount_that_is_not_flask():
+    app, client = installed(RateLimit("1/hour", key=keys.caller), caller=lambda _: g.get("user"))
+    app.wsgi_app = DispatcherMiddleware(app.wsgi_app, {"/metrics": flask.Response("ok")})
+    assert [client.get("/metrics").status_code for _ in "ab"] == [200, 429]

@@ -14,6 +14,7 @@ from django.core.wsgi import get_wsgi_application
 from django.http import HttpResponse
 from django.urls import path
 from fastapi import FastAPI
+from fastapi.middleware.gzip import GZipMiddleware
 from werkzeug.exceptions import abort
 from werkzeug.middleware.lint import LintMiddleware
 from werkzeug.routing import Map, Rule
@@ -201,3 +202,10 @@ def test_django(is_asgi):
         "missing_auth_headers",
         "internal_error",
     ]
+
+
+def test_a_root_path_is_found_below_other_middleware():
+    app = FastAPI()
+    app.root_path = "/api"
+    guarded = ASGIMiddleware(GZipMiddleware(app), Kit(ApiKey(lambda key: None, paths="/admin")))
+    assert Client(guarded, True).get("/api/admin").status_code == 401

@@ -28,8 +28,8 @@ def server(request):
 
 @pytest.fixture
 def client(server):
-    limits = httpx.Limits(max_keepalive_connections=0)
-    with httpx.Client(base_url=server.url, timeout=60, limits=limits, trust_env=False) as client:
+    headers = {"Connection": "close"}  # Between threads, httpx may close a connection it reuses.
+    with httpx.Client(base_url=server.url, timeout=60, headers=headers, trust_env=False) as client:
         yield client
 
 

@@ -1,4 +1,5 @@
 import threading
+from uuid import UUID
 
 import pytest
 from hypothesis import given, settings
@@ -233,3 +234,26 @@ def test_any_bytes_in_any_header_are_never_a_500(build):
         assert response.status_code == 200 or (response.status_code < 500 and response.code)
 
     check()
+
+
+@pytest.mark.parametrize("user", [object(), True, {"id": 1}])
+def test_a_caller_must_be_an_id(build, user, caplog):
+    for kit in (Kit(Idempotency(), caller=lambda request: user), Kit(ApiKey(lambda key: user))):
+        caplog.clear()
+        response = build(kit, handler := Handler()).post(key="k", headers={"X-Api-Key": "a"})
+        assert (response.status_code, handler.runs) == (500, 0)
+        assert "Return the user's ID" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("user", "status"), [("", 409), (False, 409), (0, 200), (UUID(int=1), 200)]
+)
+def test_an_empty_caller_is_nobody(build, user, status):
+    client = build(Kit(Idempotency(), caller=lambda request: user))
+    client.post(key="k", headers={"Authorization": "a"})
+    assert client.post(key="k", headers={"Authorization": "b"}).status_code == status
+
+
+def test_a_lookup_that_raises_stop_iteration_does_not_hang(build):
+    client = build(Kit(ApiKey(lambda key: next(iter(())))))
+    assert client.get("/", headers={"X-Api-Key": "a"}).code == "internal_error"

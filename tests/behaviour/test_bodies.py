@@ -85,3 +85,9 @@ def test_events_arrive_as_they_are_produced(build, key):
 
     build(Kit(Idempotency()), Handler(Reply(body=events()))).post(key=key, on_chunk=on_chunk)
     assert log == ["made", "sent"] * 3
+
+
+def test_a_length_padded_with_zeros_is_still_that_length(build):
+    client = build(Kit(Idempotency()), handler := Handler())
+    client.post(key="k", body=b"hello", headers={"Content-Length": "0" * 50 + "5"})
+    assert handler.bodies == [b"hello"]

@@ -1,6 +1,11 @@
+import asyncio
+
 import pytest
 
-from resilience_kit import ApiKey, Guard, Kit, RateLimit, Signature, errors, schemes
+from resilience_kit import ApiKey, Guard, Idempotency, Kit, RateLimit, Signature, errors, schemes
+from tests.support import apps
+from tests.support.apps import Handler, Reply
+from tests.support.wire import Sent, call_asgi, call_wsgi
 
 PREFLIGHT = {"Origin": "https://app.test", "Access-Control-Request-Method": "POST"}
 
@@ -73,9 +78,38 @@ def test_path_parameters_come_from_the_guards_own_pattern(build):
 def test_a_preflight_needs_no_credentials_and_is_free(build):
     kit = Kit(RateLimit("1/hour"), ApiKey(lambda key: None), Signature(schemes.github(), "s"))
     client = build(kit)
-    assert [client.request("OPTIONS", "/", headers=PREFLIGHT).status_code for _ in "ab"] == [
-        200
-    ] * 2
+    for _ in range(2):
+        assert client.request("OPTIONS", "/", headers=PREFLIGHT).status_code == 200
+
+
+@pytest.mark.parametrize("body", [lambda: b"secret", lambda: iter([b"sec", b"ret"])])
+def test_a_preflight_carries_no_body_past_authentication_either_way(build, body):
+    handler = Handler(Reply(200, body(), {"Access-Control-Allow-Origin": "*"}))
+    client = build(locked(), handler)
+    # HTTP/2 needs no header to announce a body.
+    sent = Sent("OPTIONS", "/", [*PREFLIGHT.items()], b"x", extra={"wsgi.input_terminated": True})
+    got = (
+        asyncio.run(call_asgi(client.app, sent)) if client.is_asgi else call_wsgi(client.app, sent)
+    )
+    assert (got.status_code, got.content, got.complete, handler.bodies) == (200, b"", True, [b""])
+    assert got.headers["Access-Control-Allow-Origin"] == "*"
+    assert "Content-Length" not in got.headers
+
+
+def test_a_refused_preflight_keeps_its_envelope(build):
+    client = build(locked(), Handler(errors.ForbiddenError()))
+    assert client.request("OPTIONS", "/", headers=PREFLIGHT).code == "forbidden"
+
+
+def test_a_path_without_its_first_slash_is_not_excluded(build):
+    client = build(locked(exclude=["/health", "/public/*"]))
+    assert [client.get(path).status_code for path in ("admin/health", "x/public")] == [401, 401]
+
+
+def test_a_pattern_that_matches_no_route_is_reported(caplog):
+    client = apps.build("flask", Kit(Idempotency(paths="/ordres")), routes={"/orders": Handler()})
+    assert client.get("/orders").status_code == 200
+    assert "Idempotency(paths='/ordres') matches no route" in caplog.text
 
 
 @pytest.mark.parametrize(

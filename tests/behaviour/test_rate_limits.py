@@ -164,3 +164,22 @@ def test_the_memory_store_warns_once_of_several_workers(build, monkeypatch, capl
     statuses(build(Kit()), 1)
     statuses(build(Kit(RateLimit("5/hour"))), 3)
     assert caplog.text.count("several workers") == 1
+
+
+def test_the_wait_is_long_enough_for_every_limit_and_looking_costs_nothing(build, clock):
+    limits = RateLimit("1/second"), RateLimit("2/hour"), RateLimit("1/minute", label="slow")
+    client = build(Kit(*limits, clock=clock))
+    client.get("/")
+    for _ in range(3):
+        refused = client.get("/")
+        assert (refused.headers["Retry-After"], refused.json()["details"]["label"]) == (
+            "60",
+            "slow",
+        )
+    clock.advance(60)
+    assert client.get("/").status_code == 200
+
+
+def test_a_key_that_is_an_objects_address_is_an_error(build, caplog):
+    assert build(Kit(RateLimit("1/hour", key=lambda r: (1, object())))).get("/").status_code == 500
+    assert "Return its ID" in caplog.text

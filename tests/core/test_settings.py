@@ -1,5 +1,6 @@
 """A bad setting fails at construction, with a message that points to the fix."""
 
+import asyncio
 from datetime import timedelta
 
 import pytest
@@ -85,6 +86,11 @@ def test_a_bad_value(make, message):
         (lambda: Idempotency(required="no"), "True or False"),
         (lambda: Kit([Idempotency()]), "Expected a guard"),
         (lambda: Kit(Guard()), "check"),
+        (lambda: Kit(Idempotency), r"Write Idempotency\(\.\.\.\)"),
+        (lambda: Kit(caller=lambda: "ada"), "one argument, the request"),
+        (lambda: RateLimit(lambda: "1/hour"), "one argument"),
+        (lambda: RateLimit("1/hour", key=lambda: "all"), "one argument"),
+        (lambda: Idempotency(store_if=asyncio.sleep), "plain function"),
         (lambda: Kit(clock=lambda: 0), "FakeClock"),
         (lambda: Kit(request_id="X-Trace"), "RequestId"),
         (lambda: Kit(exceptions={TimeoutError: 504}), "AppError"),

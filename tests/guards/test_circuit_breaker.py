@@ -132,3 +132,8 @@ def test_what_it_could_not_watch_is_refused():
         CircuitBreaker()(lambda: (yield))
     with pytest.raises(TypeError, match="async def"):
         CircuitBreaker()(lambda: asyncio.sleep(0))()
+
+
+def test_stop_iteration_passes_through_the_decorator():
+    with pytest.raises(StopIteration):
+        CircuitBreaker()(next)(iter(()))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 
 from .. import _settings
 from .._binding import Binding
 from .._flow import Blocking, Flow, arun, run
-from .._messages import Request
+from .._messages import CallerId, Request, caller_name
 from .._settings import Strings
 from ..errors import UnauthorizedError
 from .base import Admission, Description, Guard, Phase, Taken
@@ -28,14 +28,14 @@ class ApiKey(Guard):
 
     def __init__(
         self,
-        lookup: Callable[[str], object],
+        lookup: Callable[[str], CallerId | Awaitable[CallerId]],
         *,
         paths: Strings | None = None,
         exclude: Strings = (),
         methods: Strings | None = None,
     ) -> None:
         super().__init__(paths=paths, exclude=exclude, methods=methods)
-        _settings.function("lookup", lookup)
+        _settings.callback("lookup", lookup, "the key")
         self._lookup = lookup
 
     def verify(self, request: Request) -> str:
@@ -51,12 +51,10 @@ class ApiKey(Guard):
         return None
 
     def _verify(self, request: Request) -> Flow[str]:
-        caller = yield Blocking(self._lookup, _presented_key(request))
-        if caller is None or caller is False or caller == "":
+        name = caller_name((yield Blocking(self._lookup, _presented_key(request))))
+        if name is None:
             raise _refusal("The API key is not known")
-        if caller is True:  # Everyone would be the same caller, and see each other's replays.
-            raise TypeError("lookup must return the caller's name or None, not True")
-        request.caller = name = str(caller)
+        request.caller = name
         return name
 
     def _callbacks(self) -> Iterable[object]:

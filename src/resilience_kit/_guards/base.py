@@ -18,9 +18,9 @@ from .._settings import Strings
 from ..stores import MemoryStore
 from ..stores._open import open_store
 
-# The store keys that one request has used, so that a quota or a key that two guards share is
-# taken once. A quota's entry describes it; the others are None.
-Taken = dict[str, Any]
+# What one request has used, so that a quota, a key or a circuit that two guards share is taken
+# once. A quota's entry describes it; the others are None.
+Taken = dict[Any, Any]
 
 Admitted = Response | Watcher | None
 Admission = Flow[Admitted] | Admitted
@@ -77,6 +77,9 @@ class Guard:
             raise TypeError(f"{type(self).__name__}.check must return None, or raise to refuse")
         return None
 
+    def _give_way(self, binding: Binding, own: Binding, taken: Taken) -> None:
+        """Told to a kit's late guard, of each of the view's `own` that is yet to run."""
+
     def _reads_body(self, request: Request) -> bool:
         return self.needs_body
 
@@ -92,7 +95,7 @@ class Guard:
 
     def _check_beside(self, earlier: Sequence[Guard]) -> None:
         name = type(self).__name__
-        if type(self)._admit is Guard._admit and not callable(getattr(self, "check", None)):
+        if self._is_users and not callable(getattr(self, "check", None)):
             raise TypeError(f"{name} must define check(self, request)")
         if any(other is self for other in earlier):
             raise ValueError(f"The same {name} is given twice")
@@ -103,6 +106,11 @@ class Guard:
         self._own_clock = None if clock is None else checked_clock(clock)
         runtime = Runtime(Link(MemoryStore()), checked_clock(None), Emitter(None))
         self._bound = Binding(self, runtime, "default", self._identity("")[0])
+
+    @property
+    def _is_users(self) -> bool:
+        """Whether a user wrote it, so that for all we know it authenticates."""
+        return type(self)._admit is Guard._admit
 
     @property
     def _home(self) -> Binding:

@@ -23,7 +23,7 @@ from .._settings import Duration, Strings
 from ..errors import CircuitOpenError
 from ..events import CircuitChanged
 from ..stores import StoreError
-from .base import Description, Guard, Taken
+from .base import Admission, Description, Guard, Taken
 from .circuit import ByRate, Circuit, InARow, State, Ticket, Verdict
 from .verdicts import FailureIf, judge, status_of
 
@@ -139,7 +139,7 @@ class CircuitBreaker(Guard):
     @property
     def state(self) -> str:
         """`"CLOSED"`, `"OPEN"` or `"HALF_OPEN"`, as this process last saw it."""
-        return self._circuit.state(self._home.clock.monotonic())
+        return self._circuit.state(self._home.clock.monotonic()).value
 
     def __call__(self, function: F) -> F:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
@@ -147,7 +147,13 @@ class CircuitBreaker(Guard):
         _settings.function("What a breaker decorates", function)
 
         def guarded(*args: Any, **kwargs: Any) -> Any:
-            return run(self._around(_Invoke(function, args, kwargs)))
+            step = _Invoke(function, args, kwargs)
+            try:
+                return run(self._around(step))
+            except RuntimeError:  # What a generator turns StopIteration into.
+                if step.stopped is None:
+                    raise
+            raise step.stopped
 
         async def aguarded(*args: Any, **kwargs: Any) -> Any:
             return await arun(self._around(_Invoke(function, args, kwargs)))
@@ -201,7 +207,10 @@ class CircuitBreaker(Guard):
             call = _Call(self, ticket)
         return call.end(status_of(error), error)
 
-    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Flow[_Call] | _Call:
+    def _admit(self, request: Request, binding: Binding, taken: Taken) -> Admission:
+        if self in taken:  # It is on both the kit and the view.
+            return None
+        taken[self] = None
         return self._enter() if self._is_named else self._enter_now()
 
     def _enter(self) -> Flow[_Call]:
@@ -246,7 +255,7 @@ class CircuitBreaker(Guard):
                 binding.store_failed("trip", error)
 
     def _changed(self, old: State, new: State) -> None:
-        event = CircuitChanged(name=self._name, old=old, new=new)
+        event = CircuitChanged(name=self._name, old=old.value, new=new.value)
         self._emit(event)
         self._home.emit(event)
 
@@ -286,11 +295,17 @@ class _Call:
 
 
 class _Invoke(Step):
+    stopped: StopIteration | None = None
+
     def __init__(self, function: Callable[..., Any], args: Any, kwargs: Any) -> None:
         self._call = functools.partial(function, *args, **kwargs)
 
     def run(self) -> Any:
-        result = self._call()
+        try:
+            result = self._call()
+        except StopIteration as error:
+            self.stopped = error
+            raise
         if inspect.iscoroutine(result):
             result.close()
             raise TypeError("The breaker cannot see this coroutine end. Decorate an `async def`.")

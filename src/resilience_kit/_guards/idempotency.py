@@ -11,7 +11,7 @@ from .. import _settings
 from .._binding import Binding
 from .._clock import Clock
 from .._faults import fault
-from .._flow import Blocking, Flow, Rest, arun, run
+from .._flow import Blocking, Flow, Rest, arun, is_async, run
 from .._messages import Request, Response
 from .._outcome import Outcome
 from .._settings import Duration, Strings
@@ -66,8 +66,10 @@ class Idempotency(Guard):
         super().__init__(
             paths=paths, exclude=exclude, methods=_UNSAFE_METHODS if methods is None else methods
         )
-        _settings.function("store_if", store_if, optional=True)
-        _settings.function("fingerprint", fingerprint, optional=True)
+        _settings.callback("store_if", store_if, "the status", optional=True)
+        if is_async(store_if):
+            raise TypeError("store_if must be a plain function")
+        _settings.callback("fingerprint", fingerprint, optional=True)
         self._header, self._name = header, _settings.header_name("header", header)
         self._required = _settings.flag("required", required)
         self._ttl, self._lease = _settings.seconds("ttl", ttl), _settings.seconds("lease", lease)
@@ -121,12 +123,12 @@ class Idempotency(Guard):
                 raise fault("idempotency_key_required", f"This request needs {self._header}")
             return None
         name = sent.decode() if _is_bare_key(sent) else _parse_key(sent)
+        once = binding.prefix  # Both the kit and a view may have a guard for this header.
+        if once in taken or binding in taken:
+            return None
         caller = request.caller
         whose = "-" if caller is None else f"{len(caller)}:{caller}"
         key = binding.link.key(f"{binding.prefix}{whose}{name}")
-        once = binding.prefix  # Both the kit and a view may have a guard for this header.
-        if once in taken:
-            return None
         if request._body is None:
             yield request._read()
         if self._fingerprint is None:
@@ -177,6 +179,10 @@ class Idempotency(Guard):
         binding.emit(Replayed(status=response.status))
         response._raw_headers.append((b"Idempotent-Replayed", b"true"))
         return response
+
+    def _give_way(self, binding: Binding, own: Binding, taken: Taken) -> None:
+        if own.prefix == binding.prefix:  # The view's settings are the ones meant for it.
+            taken[binding] = None
 
     def _reads_body(self, request: Request) -> bool:
         return request._header(self._name) is not None

@@ -15,7 +15,7 @@ from .._messages import Request
 from .._settings import Env, Strings
 from ..errors import AppError
 from ..events import Limited
-from ..stores import StoreError
+from ..stores import StoreError, Window
 from ..stores._base import SLACK
 from .base import Description, Guard, Phase, Taken
 from .rates import Windows, fixed_rate, parse_rate
@@ -56,7 +56,9 @@ class RateLimit(Guard):
         self._cost = 1 if callable(cost) else self._checked_cost(cost)
         self._keys = key if isinstance(key, tuple) and key else (cast(Key, key),)
         for function in self._keys:
-            _settings.function("key", function)
+            _settings.callback("key", function)
+        _settings.callback("rate", self._rate_for, optional=True)
+        _settings.callback("cost", self._cost_for, optional=True)
         self._label = None if label is None else _settings.text("label", label)
         self._denies = _settings.choice("on_store_error", on_store_error, "allow", "deny") == "deny"
         self._needs_route = keys.endpoint in self._keys
@@ -124,7 +126,23 @@ class RateLimit(Guard):
             return
         yield from _refund(taken)
         binding.emit(Limited(label=self._label or "default", retry_after=wait))
-        raise self._refusal(limit, max(left + cost, 0), wait, now)
+        raise self._refusal(limit, left + cost, wait, now)
+
+    def _foresee(self, request: Request, binding: Binding) -> Flow[AppError | None]:
+        """The refusal that the request would get, if that is known without the user's functions."""
+        if self._simple_key is None or not binding.enabled:
+            return None
+        link, now, windows = binding.link, binding.now(), self._windows
+        key = link.key(binding.prefix + _marked(self._simple_key(request), request))
+        try:  # With one more window that has no room, nothing is taken.
+            shut = Window(0, windows[-1].period + 1)
+            _, answers = yield link.hit(key, (*windows, shut), self._cost, now)
+        except StoreError as error:
+            binding.store_failed("hit", error)
+            return None
+        at = _tightest(answers[:-1])
+        left, wait = answers[at]
+        return self._refusal(windows[at].limit, left + self._cost, wait, now) if left < 0 else None
 
     def _refusal(self, limit: int, remaining: int, wait: float, now: float) -> AppError:
         return fault(
@@ -133,7 +151,7 @@ class RateLimit(Guard):
             headers={
                 "Retry-After": str(whole_seconds(wait)),
                 "X-RateLimit-Limit": str(limit),
-                "X-RateLimit-Remaining": str(remaining),
+                "X-RateLimit-Remaining": str(max(remaining, 0)),
                 "X-RateLimit-Reset": str(math.ceil(now + wait - SLACK)),
             },
         )
@@ -167,6 +185,18 @@ class RateLimit(Guard):
         )
 
 
+def longest_refusal(
+    refusal: AppError, later: Iterable[Binding], request: Request
+) -> Flow[AppError]:
+    """A client that waits as long as it is told must not then be refused by the next limit."""
+    for binding in later:
+        if refusal._fault and isinstance(binding.guard, RateLimit):
+            other = yield from binding.guard._foresee(request, binding)
+            if other and other.details["retry_after_ms"] > refusal.details["retry_after_ms"]:
+                refusal = other
+    return refusal
+
+
 def quota_headers(taken: Taken) -> dict[bytes, bytes]:
     """The headers for the tightest of the quotas that a request has taken from, if any."""
     tightest = None
@@ -184,7 +214,11 @@ def quota_headers(taken: Taken) -> dict[bytes, bytes]:
 
 def _marked(key: object, request: Request) -> str:
     """So that nobody can spend an address's quota by naming it in a header."""
-    return f"@{keys.ip(request)}" if key is None else f"={key}"
+    if key is None:
+        return f"@{keys.ip(request)}"
+    if type(key) is not str and " at 0x" in str(key):  # Each request would get a new quota.
+        raise TypeError(f"A key function gave a {type(key).__name__} object. Return its ID.")
+    return f"={key}"
 
 
 def _tightest(answers: Sequence[tuple[int, float]]) -> int:

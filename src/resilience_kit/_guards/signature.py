@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hmac
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any
 
 from .. import _settings
@@ -12,7 +12,7 @@ from .._binding import Binding
 from .._clock import Clock
 from .._faults import fault
 from .._flow import Blocking, Flow, arun, run
-from .._messages import Request
+from .._messages import CallerId, Request
 from .._outcome import Outcome
 from .._settings import Duration, Env, Strings
 from ..errors import AppError
@@ -45,7 +45,7 @@ class Signature(Guard):
         *,
         tolerance: Duration = 300,
         once: bool = False,
-        caller: Callable[[Request], object] | None = None,
+        caller: Callable[[Request], CallerId | Awaitable[CallerId]] | None = None,
         paths: Strings | None = None,
         exclude: Strings = (),
         methods: Strings | None = None,
@@ -59,11 +59,12 @@ class Signature(Guard):
             raise ValueError(
                 "once=True needs a scheme with a timestamp. Use Idempotency(header=...) instead."
             )
-        _settings.function("caller", caller, optional=True)
+        _settings.callback("caller", caller, optional=True)
         self._scheme, self._caller = scheme, caller
         self._tolerance_ms = round(_settings.seconds("tolerance", tolerance, zero=True) * 1000)
         self._once = self._keeps_state = self._needs_records = once
         self._find_secrets = secrets if callable(secrets) else None
+        _settings.callback("secrets", self._find_secrets, optional=True)
         self._secrets = [] if callable(secrets) else listed_secrets("secrets", secrets)
         fixed = [Signer(scheme, secret) for secret in self._secrets if not isinstance(secret, Env)]
         self._fixed = fixed if len(fixed) == len(self._secrets) else []
@@ -150,7 +151,7 @@ class Signature(Guard):
             return value
         if not self._has_logged_unset:
             self._has_logged_unset = True
-            logger.error("No signature can be verified until %s is set", secret.name)
+            logger.error("No signature can be made or verified until %s is set", secret.name)
         raise fault("secret_not_configured")
 
     def _use(
