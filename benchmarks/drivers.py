@@ -2,7 +2,8 @@
 
 import asyncio
 import io
-import math
+import operator
+import statistics
 import sys
 import time
 from collections import Counter
@@ -23,14 +24,19 @@ def microseconds(app, calls):
     return seconds / len(calls) * 1e6
 
 
-def best_of(contenders, *, calls=2000, rounds=15):
-    """Each `(app, workload)`'s best round. They take turns, so that noise falls on all alike."""
-    best = dict.fromkeys(contenders, math.inf)
+def in_turns(contenders, *, calls=500, rounds=60):
+    """Each `(app, workload)`'s time in each round."""
+    times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, (app, workload) in contenders.items():
-            best[name] = min(best[name], microseconds(app, [workload() for _ in range(calls)]))
+            times[name].append(microseconds(app, [workload() for _ in range(calls)]))
             time.sleep(0.03)  # A peer's sweeper thread must not run into the next one's turn.
-    return best
+    return times
+
+
+def added(guarded, bare):
+    """Each round is held against its neighbour, since a shared machine's speed drifts."""
+    return statistics.median(map(operator.sub, guarded, bare))
 
 
 def scope_of(call):

@@ -1,9 +1,11 @@
 """What each stack adds to a request, in process."""
 
+from statistics import median
+
 from tests.support.store_servers import RedisServer, Relay
 
 from . import stacks, workloads
-from .drivers import best_of, microseconds
+from .drivers import added, in_turns, microseconds
 
 WORKLOADS = {
     "FastAPI read": (stacks.FASTAPI, workloads.read),
@@ -14,13 +16,13 @@ WORKLOADS = {
 
 def in_memory():
     """Microseconds added to the bare app, on memory stores"""
-    _compare(None, calls=2000)
+    _compare(None, calls=500)
 
 
 def on_redis():
     """Microseconds added to the bare app, and round trips for each request, on Redis"""
     with RedisServer() as server:
-        _compare(server.url, calls=400)
+        _compare(server.url, calls=100)
         with Relay(server.port) as relay:
             for title, (builders, workload) in WORKLOADS.items():
                 counts = [
@@ -34,12 +36,12 @@ def on_redis():
 def _compare(redis, calls):
     for title, (builders, workload) in WORKLOADS.items():
         contenders = {name: (build(redis), workload) for name, build in builders.items()}
-        best = best_of(contenders, calls=calls)
-        bare = best.pop("bare")
-        added = {name: time - bare for name, time in best.items()}
-        ratio = added["kit"] / min(time for name, time in added.items() if name != "kit")
-        figures = ", ".join(f"{name} +{time:.1f}" for name, time in added.items())
-        print(f"  {title:14} bare {bare:.1f}, {figures}; kit / best peer {ratio:.2f}", flush=True)
+        times = in_turns(contenders, calls=calls)
+        bare = times.pop("bare")
+        costs = {name: added(rounds, bare) for name, rounds in times.items()}
+        ratio = costs["kit"] / min(cost for name, cost in costs.items() if name != "kit")
+        figures = ", ".join(f"{name} +{cost:.0f}" for name, cost in costs.items())
+        print(f"  {title:14} bare {median(bare):.0f}, {figures}; kit / best peer {ratio:.2f}")
 
 
 def _round_trips(build, workload, relay, calls=100):

@@ -11,7 +11,7 @@ from resilience_kit.stores import MemoryStore
 from resilience_kit.testing import FakeClock
 
 from . import stacks, workloads
-from .drivers import best_of, microseconds
+from .drivers import added, in_turns, microseconds
 
 
 def flatness():
@@ -25,8 +25,8 @@ def flatness():
         for count in (100, many):
             guarded, bare, workload = build(count)
             contenders |= {(count, "kit"): (guarded, workload), (count, "bare"): (bare, workload)}
-        best = best_of(contenders, calls=1000)
-        few, more = (best[count, "kit"] - best[count, "bare"] for count in (100, many))
+        times = in_turns(contenders, rounds=40)
+        few, more = (added(times[count, "kit"], times[count, "bare"]) for count in (100, many))
         print(f"  {title}: 100 +{few:.1f}, {many:,} +{more:.1f}; {more / few:.2f}x", flush=True)
 
 
