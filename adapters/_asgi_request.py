@@ -80,7 +80,7 @@ class ASGIRequest(Request):
         if self._handed_over:
             raise RuntimeError(
                 "A guard needs the body, but the app already has it: install() could not see "
-                "this view's @protect. Make any decorator above it use functools.wraps."
+                "this @protect. Put it on the view, and make decorators above use functools.wraps."
             )
         declared = self._declared_length()
         buffer, size = None, 0

@@ -99,12 +99,12 @@ class Installation:
         if exchange is None:  # Dispatched by hand, which must not be a way past the guards.
             exchange = native.environ[KEY] = WSGIExchange(self.kit, request, None)
         exchange.request, exchange.watched_inside = request, True
-        answer = run(exchange.admit_early(request.protections(), hooks=True))
+        answer = run(exchange.admit_early(request.protections()))
         if answer is None:
             result = self._preprocess(*args)
-            if result is not None or not exchange.after_hooks:
+            if result is not None or not exchange.deferred:
                 return result
-            answer = run(exchange.admit(exchange.after_hooks))
+            answer = run(exchange.admit_late())
         return to_flask(answer) if answer else None
 
     def _process_response(self, *args: Any) -> Any:
@@ -172,11 +172,11 @@ class _Mounted(WSGILayer):
         self._parent = installation.app
 
     def _admission(self, exchange: WSGIExchange) -> Flow[Response | None]:
-        if admission := super()._admission(exchange):
-            environ, asks = exchange.request._environ, self._kit._sync_caller
-            with self._parent.request_context(environ.copy()) if asks else nullcontext():
-                return (yield from admission)
-        return None
+        request, kit = exchange.request, self._kit
+        asks = kit._sync_caller and kit._plan.select(request.method, request.path).late
+        with self._parent.request_context(request._environ.copy()) if asks else nullcontext():
+            admission = super()._admission(exchange)
+            return (yield from admission) if admission else None
 
 
 def current_exchange() -> WSGIExchange | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +10,11 @@ import anyio.from_thread
 from starlette.requests import HTTPConnection
 from starlette.responses import Response as StarletteResponse
 
-from resilience_kit._flow import arun, is_async
+from resilience_kit import Response
+from resilience_kit._flow import arun, is_async, run
 from resilience_kit._protection import NOT_INSTALLED, Protection
 
+from ._asgi_exchange import ASGIExchange
 from ._asgi_layer import Answered
 from ._starlette_errors import guarding_exchange, to_starlette
 
@@ -24,16 +25,8 @@ FindConnection = Callable[[tuple[Any, ...], dict[str, Any]], HTTPConnection | No
 def wrap(view: Callable[..., Any], protection: Protection, find: FindConnection) -> Any:
     def guarded(*args: Any, **kwargs: Any) -> Any:
         connection = find(args, kwargs)
-        if connection is not None:
-            if _is_on_the_loop():
-                raise RuntimeError(
-                    f"{protection.name} is sync and has @protect, so a coroutine cannot call it. "
-                    "Make it an `async def`."
-                )
-            answer = anyio.from_thread.run(admit, connection, protection)
-            if answer is not None:
-                return answer
-        return view(*args, **kwargs)
+        answer = None if connection is None else _admit_from_sync(connection, protection)
+        return answer or view(*args, **kwargs)
 
     async def aguarded(*args: Any, **kwargs: Any) -> Any:
         connection = find(args, kwargs)
@@ -47,24 +40,44 @@ async def admit(
     connection: HTTPConnection, protection: Protection, *, can_return: bool = True
 ) -> StarletteResponse | None:
     """None to go on to the view, or else the answer. One that cannot be returned is raised."""
-    exchange = guarding_exchange(connection.scope)
-    if exchange is None:
-        raise RuntimeError(NOT_INSTALLED)
+    exchange = _exchange_of(connection)
     try:
         answer = await arun(exchange.admit_late(protection))
     finally:
         if guarding_exchange(connection.scope) is not exchange:
             await exchange.finish()  # The request was cancelled, and a sync view's thread goes on.
-    if answer is None:
-        return None
     # What a dependency or a helper returns is not the response.
-    if can_return and protection in exchange.announced and connection.scope["type"] == "http":
-        return to_starlette(answer)
-    raise Answered(answer)
+    can_return = can_return and protection in exchange.announced
+    return _given(answer, can_return and connection.scope["type"] == "http")
 
 
-def _is_on_the_loop() -> bool:
+def _admit_from_sync(
+    connection: HTTPConnection, protection: Protection
+) -> StarletteResponse | None:
+    reached_the_loop = False
+
+    async def on_the_loop() -> StarletteResponse | None:
+        nonlocal reached_the_loop
+        reached_the_loop = True
+        return await admit(connection, protection)
+
     try:
-        return bool(asyncio.get_running_loop())
+        return anyio.from_thread.run(on_the_loop)
     except RuntimeError:
-        return False
+        if reached_the_loop:
+            raise
+    # The caller is a coroutine, or a thread that is not the framework's.
+    return _given(run(_exchange_of(connection).admit_late(protection)), can_return=False)
+
+
+def _exchange_of(connection: HTTPConnection) -> ASGIExchange:
+    exchange = guarding_exchange(connection.scope)
+    if exchange is None:
+        raise RuntimeError(NOT_INSTALLED)
+    return exchange
+
+
+def _given(answer: Response | None, can_return: bool) -> StarletteResponse | None:
+    if answer is not None and not can_return:
+        raise Answered(answer)
+    return None if answer is None else to_starlette(answer)

@@ -82,7 +82,10 @@ def _around_generator(view: Any, protection: Protection, name: str) -> tuple[Any
         kwargs.pop(name, None)
         exchange = None if was_admitted else guarding_exchange(current_scope.get() or {})
         if exchange and protection not in exchange.announced:
-            raise RuntimeError("Make any decorator above this @protect use functools.wraps")
+            raise RuntimeError(
+                "A generator's @protect works only as its route's own view. Do not call it from "
+                "another, and make any decorator above it use functools.wraps."
+            )
         return view(*args, **kwargs)
 
     return wrapper, admit

@@ -1,5 +1,6 @@
 -- Sends the requests in the file that is named first, in turn. Each is stored after its length.
--- "%KEY%" in one becomes a new idempotency key. Prints how many responses were not a 200.
+-- "%KEY%" in one becomes a new idempotency key. Each connection waits the ms that are
+-- given third between requests. Prints how many responses were not a 200.
 
 local requests, sent, threads = {}, 0, {}
 others = 0
@@ -14,6 +15,8 @@ function init(args)
     table.insert(requests, file:read(tonumber(length)))
   end
   run = args[2]
+  local pause = tonumber(args[3])
+  if pause > 0 then delay = function() return pause end end
 end
 
 function request()

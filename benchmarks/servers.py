@@ -55,7 +55,8 @@ def soak():
         return
     with _serve(short_lived) as server:
         for _ in range(10):
-            rate = _load(server, workloads.write, 30)
+            # At a steady rate, since the number of live keys follows it.
+            rate = _load(server, workloads.write, 30, pause_ms=10)
             resident = psutil.Process(server.popen.pid).memory_info().rss / 2**20
             print(f"  {resident:.1f} at {rate:,.0f} a second", flush=True)
 
@@ -79,14 +80,14 @@ def _serve(build, env=None):
     return serve("uvicorn", app, "--factory", env=env)
 
 
-def _load(server, workload, seconds):
+def _load(server, workload, seconds, pause_ms=0):
     with tempfile.NamedTemporaryFile() as file:
         for request in (_on_the_wire(workload()) for _ in range(1000)):
             file.write(b"%d\n%b" % (len(request), request))
         file.flush()
         script = Path(__file__).with_name("load.lua")
         command = ["wrk", "-t1", "-c16", f"-d{seconds}s", "--timeout", "20s", "-s", script]
-        command += [server.url, "--", file.name, os.urandom(8).hex()]
+        command += [server.url, "--", file.name, os.urandom(8).hex(), str(pause_ms)]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     requests, microseconds, failed = map(int, output.rpartition("result")[2].split())
     if failed or not requests:

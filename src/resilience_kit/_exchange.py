@@ -39,8 +39,7 @@ KEY = "resilience_kit.exchange"  # In the ASGI scope or WSGI environ, while the 
 
 class Exchange(Outcome):
     crashed = False
-    after_hooks: Covering = ()  # The kit's late guards that do not wait for a view's `@protect`,
-    _deferred: Covering = ()  # and those that do, while they are yet to run.
+    deferred: Covering = ()  # The kit's late guards, while they are yet to run.
     announced: tuple[Protection, ...] = ()  # The view's, if their early guards have been run.
     _chunks: io.BytesIO | None = None
     _room: int | None = None  # While the body is being recorded: how much more is wanted,
@@ -101,35 +100,30 @@ class Exchange(Outcome):
         guards = self.kit._plan.select(self.request.method, self.request.path).all
         return self.admit(guards) if guards else None
 
-    def admit_early(
-        self, protections: tuple[Protection, ...], *, hooks: bool = False
-    ) -> Flow[Response | None]:
-        """Before the app's own authentication: the early guards of the kit and of the view.
-
-        If the app has `hooks` that run next, the adapter is to admit `after_hooks` after them.
-        """
+    def admit_early(self, protections: tuple[Protection, ...]) -> Flow[Response | None]:
+        """Before the app's own authentication: the early guards of the kit and of the view."""
         method, path = self.request.method, self.request.path
-        _, early, late, prompt = self.kit._plan.select(method, path)
-        prompt = prompt if protections else len(late)
-        self.announced, self.after_hooks, self._deferred = protections, late[:prompt], late[prompt:]
+        _, early, late = self.kit._plan.select(method, path)
+        self.deferred, self.announced = late, protections
         for protection in protections:
             own = self.kit._plan_for(protection, protection.name).select(method, path)
-            for (ours, _), (theirs, _) in product(self._deferred, own.late):
+            for (ours, _), (theirs, _) in product(self.deferred, own.late):
                 if theirs.enabled and theirs is not ours:
                     ours.guard._give_way(ours, theirs, self.taken)
             early, late = early + own.early, late + own.late
-        return (
-            self.admit(early, late) if hooks else self.admit(early + late[:prompt], late[prompt:])
-        )
+        return self.admit(early, late)
 
-    def admit_late(self, protection: Protection) -> Flow[Response | None]:
-        """In a view's `@protect`: the rest of the kit's guards, and the rest of its own."""
-        plan = self.kit._plan_for(protection, protection.name)
-        own = plan.select(self.request.method, self.request.path)
-        if protection not in self.announced:  # A decorator hides it, or it is not on the view.
-            return self.admit(own.all)
-        deferred, self._deferred = self._deferred, ()
-        return self.admit(deferred + own.late)
+    def admit_late(self, protection: Protection | None = None) -> Flow[Response | None]:
+        """After it: the kit's late guards unless they have run, and the rest of the view's."""
+        guards = self.deferred
+        if protection is not None:
+            plan = self.kit._plan_for(protection, protection.name)
+            own = plan.select(self.request.method, self.request.path)
+            if protection not in self.announced:  # A decorator hides it, or it is on a helper.
+                return self.admit(own.all)
+            guards += own.late
+        self.deferred = ()
+        return self.admit(guards)
 
     def withhold_bodies(self) -> None:
         """Give the app no request body, and the client no body of a response under 400.

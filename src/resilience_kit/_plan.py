@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import takewhile
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ._binding import Binding
@@ -22,8 +21,6 @@ class Selection(NamedTuple):
     all: Covering = ()
     early: Covering = ()
     late: Covering = ()
-    prompt: int = 0
-    """How many of `late` must not wait for a view's `@protect`, which a cache above may skip."""
 
 
 class Plan:
@@ -65,7 +62,7 @@ class Plan:
             if binding.guard._scope.admits(method, path):
                 covering.append((binding, found[position]))
                 (late if position in self._late else early).append(covering[-1])
-        return Selection(tuple(covering), tuple(early), tuple(late), _prompt(late))
+        return Selection(tuple(covering), tuple(early), tuple(late))
 
 
 def check_guards(guards: Sequence[Guard]) -> None:
@@ -82,12 +79,6 @@ def check_guards(guards: Sequence[Guard]) -> None:
             raise ValueError(f"Put {first} before {second}, which must know who is calling")
         if guard._phase is Phase.LATE:
             needs_caller = needs_caller or guard
-
-
-def _prompt(late: Iterable[tuple[Binding, object]]) -> int:
-    """Up to the last of the user's own guards that comes before any which needs the caller."""
-    guards = takewhile(lambda guard: guard._phase is not Phase.LATE, (b.guard for b, _ in late))
-    return max((at + 1 for at, guard in enumerate(guards) if guard._is_users), default=0)
 
 
 def _late_positions(guards: Sequence[Guard]) -> set[int]:

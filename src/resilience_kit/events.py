@@ -27,7 +27,7 @@ class Event:
 
 @dataclass(frozen=True, kw_only=True)
 class Limited(Event):
-    """A rate limit refused a request, which can succeed in `retry_after` seconds."""
+    """A rate limit refused a request, and has room for it in `retry_after` seconds."""
 
     label: str
     retry_after: float

@@ -1,5 +1,6 @@
 """`@protect` beside the kit's own guards and other decorators, and where it does not belong."""
 
+import asyncio
 import functools
 
 import flask
@@ -7,7 +8,7 @@ import pytest
 from fastapi import BackgroundTasks, Depends, FastAPI
 from fastapi.testclient import TestClient
 
-from resilience_kit import ApiKey, CircuitBreaker, Guard, Idempotency, Kit, RateLimit, errors, keys
+from resilience_kit import ApiKey, CircuitBreaker, Idempotency, Kit, RateLimit, keys
 from resilience_kit.adapters import fastapi as fastapi_adapter
 from resilience_kit.adapters import flask as flask_adapter
 from tests.support import apps
@@ -81,23 +82,27 @@ def test_nor_can_a_dependencys():
     assert serving("fastapi", lambda user=user: "secret").post("/").status_code == 401
 
 
-def test_what_cannot_be_guarded_fails_loudly():
+def test_a_hidden_generator_fails_loudly():
     @fastapi_adapter.protect(nobody())
     def stream():
         yield "secret"
 
-    def hidden_stream():
+    def hidden():
         yield from stream()
 
-    sync = fastapi_adapter.protect(nobody())(lambda: "secret")
-
-    async def coroutine():
-        return sync()
-
     with pytest.raises(RuntimeError, match=r"functools\.wraps"):
-        serving("fastapi", hidden_stream).post("/")
-    with pytest.raises(RuntimeError, match="Make it an `async def`"):
-        serving("fastapi", coroutine).post("/")
+        serving("fastapi", hidden).post("/")
+
+
+@pytest.mark.parametrize("in_thread", [False, True])
+def test_a_coroutine_may_call_a_sync_view(in_thread):
+    view = fastapi_adapter.protect(RateLimit("1/hour"))(lambda: "ok")
+
+    async def other():
+        return await asyncio.to_thread(view) if in_thread else view()
+
+    client = serving("fastapi", other)
+    assert [client.post("/").status_code for _ in "ab"] == [200, 429]
 
 
 def test_a_background_task_may_call_a_view():
@@ -110,23 +115,8 @@ def test_a_background_task_may_call_a_view():
     assert (serving("fastapi", view).post("/").status_code, runs) == (200, [1])
 
 
-def test_a_cache_above_it_does_not_skip_a_guard_that_the_user_gave_the_kit(framework, protect):
-    class Nobody(Guard):
-        def check(self, request):
-            raise errors.ForbiddenError
-
-    cached = functools.wraps(protect(Idempotency())(lambda: "secret"))(lambda **_: "secret")
-    assert serving(framework, cached, Nobody()).post("/").status_code == 403
-
-
-def test_the_kits_late_guards_wait_for_flasks_login_decorator():
+def test_in_flask_the_kits_guards_count_what_a_login_decorator_refuses():
     view = flask_adapter.protect(RateLimit("9/hour"))(lambda: "ok")
-
-    @functools.wraps(view)
-    def login():
-        flask.g.user = flask.request.headers["User"]
-        return view()
-
-    limit = RateLimit("1/hour", key=keys.caller)
-    client = serving("flask", login, limit, caller=lambda request: flask.g.get("user"))
-    assert [client.post("/", headers={"User": u}).status_code for u in "aab"] == [200, 429, 200]
+    login = functools.wraps(view)(lambda: flask.abort(401))
+    client = serving("flask", login, RateLimit("1/hour", key=keys.caller))
+    assert [client.post("/").status_code for _ in "ab"] == [401, 429]
