@@ -116,5 +116,6 @@ def _frontends(router: Starlette | Router) -> Iterator[str]:
     """Where FastAPI's `frontend()` serves files. It keeps those apart from its routes."""
     find = getattr(getattr(router, "router", router), "_iter_low_priority_routes", list)
     for found in find():
-        for route in getattr(getattr(found, "original_route", found), "routes", ()):
+        prefixed = getattr(found, "starlette_route", None)  # In older releases of FastAPI.
+        for route in getattr(prefixed or getattr(found, "original_route", found), "routes", ()):
             yield getattr(found, "frontend_prefix", "") + route.path
