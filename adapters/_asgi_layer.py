@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextvars import ContextVar
 
 from resilience_kit import Kit, Response
@@ -13,7 +12,7 @@ from resilience_kit._request_id import current_id
 from resilience_kit.errors import AppError
 
 from ._asgi_exchange import ASGIExchange
-from ._asgi_request import App, ASGIRequest, Receive, Scope, Send, layers
+from ._asgi_request import App, ASGIRequest, Receive, Scope, Send
 
 # Ways to send a file without its bytes passing through, which a saved response cannot use.
 _BODILESS = ("http.response.pathsend", "http.response.zerocopysend")
@@ -31,14 +30,12 @@ class Answered(Exception):
 class ASGILayer:
     def __init__(self, app: App, kit: Kit) -> None:
         self.app, self._kit = app, kit
-        self._inside = [found for found in layers(app) if hasattr(found, "root_path")]
-        self._request: Callable[[Scope, Receive, Kit, str], ASGIRequest] = self._wrapped_request
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] not in ("http", "websocket"):
             return await self._pass(scope, receive, send)
         outer = scope.get(KEY)
-        request = self._request(scope, receive, self._kit, scope.get("root_path", ""))
+        request = self._request(scope, receive)
         exchange = scope[KEY] = ASGIExchange(self._kit, request, outer)
         exchange.downstream = send
         token, scope_token = current_id.set(exchange.id), current_scope.set(scope)
@@ -71,16 +68,11 @@ class ASGILayer:
     async def _pass(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self.app(scope, receive, send)
 
-    def _wrapped_request(self, scope: Scope, receive: Receive, kit: Kit, root: str) -> ASGIRequest:
-        # FastAPI(root_path=) replaces the server's, but only once the request is inside.
-        for app in self._inside:
-            root = getattr(app, "root_path", None) or root
-        return ASGIRequest(scope, receive, kit, root)
+    def _request(self, scope: Scope, receive: Receive) -> ASGIRequest:
+        raise NotImplementedError
 
     def _admission(self, exchange: ASGIExchange) -> Flow[Response | None] | None:
-        if not self._kit._has_served:
-            self._kit._first_request()
-        return exchange.admit_all()
+        raise NotImplementedError
 
     async def _recover(self, exchange: ASGIExchange, error: Exception) -> bool:
         """Answer for an exception. False if it is a crash, which the server must hear of too."""

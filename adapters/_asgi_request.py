@@ -23,9 +23,10 @@ _DEEPEST_MIDDLEWARE = 32
 def layers(app: object) -> Iterator[object]:
     """An app and what it wraps, as far as each middleware keeps that under the usual name."""
     for _ in range(_DEEPEST_MIDDLEWARE):
-        if app is not None:
-            yield app
-            app = getattr(app, "app", None)
+        if app is None:
+            return
+        yield app
+        app = getattr(app, "app", None)
 
 
 class ASGIRequest(Request):

@@ -8,7 +8,7 @@ from resilience_kit._extras import needs
 from resilience_kit._headers import RawHeaders
 from resilience_kit._messages import cut_short
 from resilience_kit.outbound._dial import Stream
-from resilience_kit.outbound._forwarding import Incoming, caller_failed, has_body
+from resilience_kit.outbound._forwarding import CallerFailed, Incoming, has_body
 from resilience_kit.outbound._wire import declared_length
 
 with needs("starlette"):
@@ -52,7 +52,7 @@ async def _upload(request: Request) -> AsyncIterator[bytes]:
         async for chunk in request.stream():
             yield chunk
     except Exception as error:
-        raise caller_failed(cut_short() if isinstance(error, ClientDisconnect) else error) from None
+        raise CallerFailed(cut_short() if isinstance(error, ClientDisconnect) else error) from None
 
 
 async def _download(stream: Stream) -> AsyncIterator[bytes]:

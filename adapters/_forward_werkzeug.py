@@ -9,7 +9,7 @@ from resilience_kit._headers import RawHeaders, to_raw, to_text
 from resilience_kit._messages import cut_short
 from resilience_kit.errors import AppError
 from resilience_kit.outbound._dial import Stream
-from resilience_kit.outbound._forwarding import Incoming, caller_failed, has_body
+from resilience_kit.outbound._forwarding import CallerFailed, Incoming, has_body
 
 with needs("wsgi"):
     from werkzeug.wrappers import Request, Response
@@ -59,9 +59,9 @@ def _upload(request: Request, length: int | None) -> Iterator[bytes]:
             size += len(chunk)
             yield chunk
     except Exception as error:
-        raise caller_failed(cut_short() if isinstance(error, OSError) else error) from None
+        raise CallerFailed(cut_short() if isinstance(error, OSError) else error) from None
     if length is not None and size < length:
-        raise caller_failed(cut_short())
+        raise CallerFailed(cut_short())
 
 
 class _Download:

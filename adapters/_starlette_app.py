@@ -113,7 +113,6 @@ class _Layer(ASGILayer):
     def __init__(self, app: App, installation: Installation, guards: bool, own_page: bool) -> None:
         super().__init__(app, installation.kit)
         self._installation, self._guards, self._own_page = installation, guards, own_page
-        self._request = RoutedRequest
 
     async def _pass(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def check_then_send(message: Message) -> None:
@@ -122,6 +121,9 @@ class _Layer(ASGILayer):
             await send(message)
 
         await self.app(scope, receive, check_then_send)
+
+    def _request(self, scope: Scope, receive: Receive) -> RoutedRequest:
+        return RoutedRequest(scope, receive, self._kit, scope.get("root_path", ""))
 
     def _admission(self, exchange: ASGIExchange) -> Flow[Response | None] | None:
         if not self._guards:

@@ -4,11 +4,12 @@ import asyncio
 import io
 import operator
 import statistics
-import sys
 import time
 from collections import Counter
 
 import flask
+
+from tests.support import wire
 
 _loop = asyncio.new_event_loop()  # One for all, since the peers' Redis clients belong to it.
 
@@ -40,44 +41,15 @@ def added(guarded, bare):
 
 
 def scope_of(call):
-    return {
-        "type": "http",
-        "asgi": {"version": "3.0", "spec_version": "2.4"},
-        "http_version": "1.1",
-        "method": call.method,
-        "scheme": "http",
-        "path": call.path,
-        "raw_path": call.path.encode(),
-        "root_path": "",
-        "query_string": b"",
-        "client": ("127.0.0.1", 50000),
-        "server": ("t", 80),
-        "headers": [(name.encode(), value.encode()) for name, value in call.headers.items()],
-    }
+    return wire.scope_of(_as_sent(call))
 
 
 def environ_of(call):
-    environ = {
-        "REQUEST_METHOD": call.method,
-        "SCRIPT_NAME": "",
-        "PATH_INFO": call.path,
-        "QUERY_STRING": "",
-        "SERVER_NAME": "t",
-        "SERVER_PORT": "80",
-        "SERVER_PROTOCOL": "HTTP/1.1",
-        "REMOTE_ADDR": "127.0.0.1",
-        "wsgi.version": (1, 0),
-        "wsgi.url_scheme": "http",
-        "wsgi.input": io.BytesIO(call.body),
-        "wsgi.errors": sys.stderr,
-        "wsgi.multithread": True,
-        "wsgi.multiprocess": False,
-        "wsgi.run_once": False,
-    }
-    for name, value in call.headers.items():
-        key = name.upper().replace("-", "_")
-        environ[key if key.startswith("CONTENT_") else f"HTTP_{key}"] = value
-    return environ
+    return wire.environ_of(_as_sent(call), io.BytesIO(call.body))
+
+
+def _as_sent(call):
+    return wire.Sent(call.method, call.path, list(call.headers.items()), call.body)
 
 
 async def _time_asgi(app, calls):

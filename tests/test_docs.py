@@ -5,7 +5,6 @@ named `test_...` in a block are then run by pytest.
 """
 
 import re
-import subprocess
 import sys
 
 import pytest
@@ -14,7 +13,7 @@ from resilience_kit import Kit
 from resilience_kit._faults import FAULTS, fault
 from resilience_kit.errors import AppError
 from resilience_kit.outbound import parse_error
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, output
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
@@ -27,12 +26,6 @@ def steady(text):
     return re.sub(r"(?i)(x-response-time\W+|127\.0\.0\.1:)\d+", r"\1N", text)
 
 
-def python(folder, *arguments):
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
@@ -40,10 +33,10 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path):
     blocks = BLOCK.findall(page.read_text())
     script = "".join(f"{code}\nprint({END!r}, end='')\n" for code, _ in blocks)
     (tmp_path / "page.py").write_text(script)
-    printed = python(tmp_path, "page.py").split(END)[:-1]
+    printed = output(sys.executable, "page.py", cwd=tmp_path).split(END)[:-1]
     assert list(map(steady, printed)) == [steady(shown) for _, shown in blocks]
     if re.search(r"^(def test_|class Test)", script, re.MULTILINE):
-        python(tmp_path, "-m", "pytest", "-q", "page.py")
+        output(sys.executable, "-m", "pytest", "-q", "page.py", cwd=tmp_path)
 
 
 def anchors(page):

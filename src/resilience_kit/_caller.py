@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from ._exchange import KEY
+from ._messages import Request
 
 
 def caller_of(request: object) -> str | None:
@@ -15,7 +17,12 @@ def caller_of(request: object) -> str | None:
     state = getattr(request, "environ", None) or getattr(request, "scope", request)
     if not isinstance(state, Mapping):
         raise TypeError("caller_of takes the framework's request, an ASGI scope or a WSGI environ")
-    exchange, caller = state.get(KEY), None
-    while exchange is not None and caller is None:
-        exchange, caller = exchange.outer, exchange.request.caller
-    return caller
+    return next(filter(None, (seen.caller for seen in requests_in(state))), None)
+
+
+def requests_in(state: Mapping[str, Any]) -> Iterator[Request]:
+    """The request as each layer of a kit sees it, innermost first. A mounted app adds a layer."""
+    exchange = state.get(KEY)
+    while exchange is not None:
+        yield exchange.request
+        exchange = exchange.outer

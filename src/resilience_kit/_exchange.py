@@ -23,6 +23,7 @@ from urllib.parse import quote
 from ._flow import Flow, Rest
 from ._guards.base import Phase, Taken
 from ._guards.rate_limit import RateLimit, longest_refusal, quota_headers
+from ._headers import parse_length
 from ._messages import Request, Response
 from ._outcome import Outcome, Watcher
 from ._plan import Covering
@@ -229,5 +230,5 @@ class Exchange(Outcome):
 def _content_length(headers: Sequence[tuple[bytes, bytes]]) -> int | None:
     for name, value in headers:
         if name.lower() == b"content-length":
-            return int(value) if value.isdigit() else None
+            return parse_length(value)
     return None

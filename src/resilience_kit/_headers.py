@@ -66,6 +66,11 @@ def merged(headers: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
     return fields
 
 
+def parse_length(value: bytes) -> int | None:
+    """A `Content-Length`, or None if it is malformed. `int` raises on thousands of digits."""
+    return int(value.lstrip(b"0")[:20] or 0) if value.isdigit() else None
+
+
 def sendable(headers: Iterable[tuple[object, object]]) -> RawHeaders:
     """Headers that may hold users' text, made unable to split or break a response."""
     return [

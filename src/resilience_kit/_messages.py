@@ -9,7 +9,7 @@ from uuid import UUID
 
 from . import _settings
 from ._flow import Flow
-from ._headers import Headers, HeaderSource, merged, to_raw
+from ._headers import Headers, HeaderSource, merged, parse_length, to_raw
 from .errors import AppError, BadRequestError
 
 if TYPE_CHECKING:
@@ -197,11 +197,9 @@ class Request:
         declared = self._header(b"content-length")
         if declared is None:
             return None
-        if not declared.isdigit():
+        if (length := parse_length(declared)) is None:
             raise BadRequestError("Content-Length is not a number")
-        if len(declared) > 40:  # `int` raises on thousands of digits.
-            declared = declared.lstrip(b"0")[:40] or b"0"
-        return self._within_limit(int(declared))
+        return self._within_limit(length)
 
     def _within_limit(self, size: int) -> int:
         if self._kit is not None and size > self._kit._max_body:

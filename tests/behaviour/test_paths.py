@@ -1,11 +1,9 @@
-import asyncio
-
 import pytest
 
 from resilience_kit import ApiKey, Guard, Idempotency, Kit, RateLimit, Signature, errors, schemes
 from tests.support import apps
 from tests.support.apps import Handler, Reply
-from tests.support.wire import Sent, call_asgi, call_wsgi
+from tests.support.wire import Sent
 
 PREFLIGHT = {"Origin": "https://app.test", "Access-Control-Request-Method": "POST"}
 
@@ -88,9 +86,7 @@ def test_a_preflight_carries_no_body_past_authentication_either_way(build, body)
     client = build(locked(), handler)
     # HTTP/2 needs no header to announce a body.
     sent = Sent("OPTIONS", "/", [*PREFLIGHT.items()], b"x", extra={"wsgi.input_terminated": True})
-    got = (
-        asyncio.run(call_asgi(client.app, sent)) if client.is_asgi else call_wsgi(client.app, sent)
-    )
+    got = client.send(sent)
     assert (got.status_code, got.content, got.complete, handler.bodies) == (200, b"", True, [b""])
     assert got.headers["Access-Control-Allow-Origin"] == "*"
     assert "Content-Length" not in got.headers

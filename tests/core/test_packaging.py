@@ -1,13 +1,12 @@
 """The package as users get it: installed outside the checkout, with one framework's extra."""
 
 import shutil
-import subprocess
 import sys
 import zipfile
 
 import pytest
 
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, output
 
 GUARDS_AN_APP = """
 import importlib.util, sys
@@ -36,12 +35,6 @@ def status():
     asyncio.run(app(scope, None, send))
     return sent[0]["status"]
 """
-
-
-def output(*command, cwd=None):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -93,3 +93,9 @@ def serve(server, app, *flags, workers=1, env=None):
         yield process
     finally:
         process.stop()
+
+
+def output(*command, cwd=None):
+    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -119,8 +119,7 @@ class _Input(io.BytesIO):
         return data
 
 
-def call_wsgi(app, sent):
-    got = Received()
+def environ_of(sent, stream):
     path, _, query = sent.target.partition("?")
     environ = {
         "REQUEST_METHOD": sent.method,
@@ -133,7 +132,7 @@ def call_wsgi(app, sent):
         "REMOTE_ADDR": sent.client or "",
         "wsgi.version": (1, 0),
         "wsgi.url_scheme": "http",
-        "wsgi.input": _Input(sent, got),
+        "wsgi.input": stream,
         "wsgi.errors": sys.stderr,
         "wsgi.multithread": True,
         "wsgi.multiprocess": False,
@@ -145,6 +144,12 @@ def call_wsgi(app, sent):
         environ[key] = f"{environ[key]},{value}" if key in environ else value
     if "HTTP_TRANSFER_ENCODING" in environ:
         environ["wsgi.input_terminated"] = True
+    return environ | sent.extra
+
+
+def call_wsgi(app, sent):
+    got = Received()
+    environ = environ_of(sent, _Input(sent, got))
 
     def start_response(status, headers, exc_info=None):
         assert got.status_code is None or (exc_info and not got.chunks), "a second response began"
@@ -152,7 +157,7 @@ def call_wsgi(app, sent):
         return got.chunks.append
 
     try:
-        body = app(environ | sent.extra, start_response)
+        body = app(environ, start_response)
         try:
             for chunk in body:
                 got.chunks.append(chunk)
@@ -171,7 +176,11 @@ class Client:
         self.app, self.is_asgi = app, is_asgi
 
     def request(self, method, target, *, headers=(), body=b"", chunked=False, **options):
-        sent = prepare(method, target, headers=headers, body=body, chunked=chunked, **options)
+        return self.send(
+            prepare(method, target, headers=headers, body=body, chunked=chunked, **options)
+        )
+
+    def send(self, sent):
         return asyncio.run(call_asgi(self.app, sent)) if self.is_asgi else call_wsgi(self.app, sent)
 
     def get(self, target="/", **options):

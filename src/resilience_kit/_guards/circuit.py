@@ -51,15 +51,18 @@ class Rule(Protocol):
 
 class InARow:
     def __init__(self, failures: int) -> None:
-        self._needed, self._streak, self.calm = failures, 0, True
+        self._needed, self._streak = failures, 0
+
+    @property
+    def calm(self) -> bool:
+        return not self._streak
 
     def trips(self, failed: bool, duration: float) -> bool:
         self._streak = self._streak + 1 if failed else 0
-        self.calm = not failed
         return self._streak >= self._needed
 
     def reset(self) -> None:
-        self._streak, self.calm = 0, True
+        self._streak = 0
 
 
 class ByRate:

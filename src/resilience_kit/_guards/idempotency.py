@@ -27,7 +27,6 @@ from .secrets import Secret, fixed_secrets
 _UNSAFE_METHODS = ("POST", "PUT", "PATCH", "DELETE")
 
 _is_key = re.compile(rb"[ -~]{1,128}").fullmatch
-_is_bare_key = re.compile(rb"[#-~]{1,128}").fullmatch  # The usual kind: no quotes, no spaces.
 _quoted = re.compile(rb'"((?:[^"\\]|\\["\\]){0,128})"').fullmatch  # RFC 9651, section 3.3.3
 
 
@@ -122,7 +121,7 @@ class Idempotency(Guard):
             if self._required:
                 raise fault("idempotency_key_required", f"This request needs {self._header}")
             return None
-        name = sent.decode() if _is_bare_key(sent) else _parse_key(sent)
+        name = _parse_key(sent)
         once = binding.prefix  # Both the kit and a view may have a guard for this header.
         if once in taken or binding in taken:
             return None
@@ -146,22 +145,21 @@ class Idempotency(Guard):
         return first
 
     def _digest(self, request: Request, content: bytes, anonymous: bool) -> bytes:
-        path, header = request.path, request._header
-        head = f"{request.method} {len(path)}:{path}{request.query}".encode(
-            "utf-8", "surrogatepass"
-        )
-        # Neither a query nor a header can hold a line break.
-        if anonymous and self._credentials is None:
-            token, api_key = header(b"authorization") or b"", header(b"x-api-key") or b""
-            head = b"\n".join((head, token, api_key))
-            if not (token or api_key):
-                head += b"\n" + (header(b"cookie") or b"")
-        elif anonymous:
-            for name in self._credentials or ():
-                head += b"\n" + (header(name) or b"")
+        target = f"{request.method} {len(request.path)}:{request.path}{request.query}"
+        parts = [target.encode(errors="surrogatepass")]
+        if anonymous:
+            parts += self._credentials_of(request)
+        head = b"\n".join(parts)  # Neither a query nor a header can hold a line break.
         digest = hashlib.sha256(b"%d:%b" % (len(head), head))
         digest.update(content)
         return digest.digest()
+
+    def _credentials_of(self, request: Request) -> list[bytes]:
+        header = request._header
+        if self._credentials is not None:
+            return [header(name) or b"" for name in self._credentials]
+        tokens = [header(b"authorization") or b"", header(b"x-api-key") or b""]
+        return tokens if any(tokens) else [*tokens, header(b"cookie") or b""]
 
     def _repeat(self, claim: _FirstRun, record: Record) -> Response:
         binding, response = claim.binding, None

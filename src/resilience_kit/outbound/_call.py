@@ -33,8 +33,8 @@ class Call:
         self._policy, self._wire, self._retry = policy, wire, policy._retry
         self._outgoing = outgoing = Outgoing(policy, wire)
         self._began = policy._clock.monotonic()
-        self._breaker = None
-        if policy._breaker and covered(policy._breaker, outgoing.request):
+        self._breaker, request = None, outgoing.request
+        if policy._breaker and policy._breaker._scope.covers(request.method, request.path):
             self._breaker = policy._breaker_for(policy._breaker, outgoing.host)
         self.retries = 0
 

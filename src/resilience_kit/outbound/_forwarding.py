@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, unquote_plus
 
 from .. import _settings
-from .._exchange import KEY
+from .._caller import requests_in
 from .._flow import Flow
 from .._headers import RawHeaders, merged
 from .._request_id import request_id
@@ -88,7 +88,7 @@ class Forwarding:
         except Rejected as rejection:
             logger.warning("Not forwarded: %s", rejection)
             raise BadGatewayError(code="UPSTREAM_TARGET_BLOCKED") from None
-        except _CallerFailed as failed:
+        except CallerFailed as failed:
             raise failed.error from None
         except Exception as error:
             raise _gateway_error(error) from None  # The client's text may quote a header.
@@ -128,14 +128,11 @@ class Forwarding:
         ]
 
 
-class _CallerFailed(Exception):
+class CallerFailed(Exception):
+    """For an upload to raise, so that the caller's fault is not taken for the upstream's."""
+
     def __init__(self, error: Exception) -> None:
         self.error = error
-
-
-def caller_failed(error: Exception) -> Exception:
-    """For an upload to raise, so that the caller's fault is not taken for the upstream's."""
-    return _CallerFailed(error)
 
 
 def _gateway_error(error: Exception) -> AppError:
@@ -172,11 +169,11 @@ def _parameter_name(item: str) -> str:
 
 def _caller(incoming: Incoming) -> Flow[str | None]:
     """Who the kit, or the kit of an app that this one is mounted in, knows to be calling."""
-    exchange, caller = incoming.state.get(KEY), None
-    while exchange is not None and caller is None:
-        yield from exchange.request._identify()
-        exchange, caller = exchange.outer, exchange.request.caller
-    return caller
+    for request in requests_in(incoming.state):
+        yield from request._identify()
+        if caller := request.caller:
+            return caller
+    return None
 
 
 def _for_caller(key: bytes, caller: str | None) -> bytes:

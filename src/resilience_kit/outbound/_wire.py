@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 from .._flow import Flow
+from .._headers import parse_length
 
 READ_AHEAD = 2**20  # The most of a body that is held so that a call can be made again.
 
@@ -58,10 +59,7 @@ class Wire(Protocol):
 
 
 def declared_length(headers: Mapping[str, str]) -> int | None:
-    text = headers.get("content-length", "").strip()
-    if not (text.isascii() and text.isdigit()):
-        return None
-    return int(text.lstrip("0")[:20] or 0)
+    return parse_length(headers.get("content-length", "").strip().encode("ascii", "replace"))
 
 
 def is_small(headers: Mapping[str, str]) -> bool:

@@ -117,7 +117,7 @@ class Scheme:
         """The text that was signed, or raise. Signatures have one spelling, so none is decoded."""
         for message in self._messages(request, timestamp):
             for signer in signers:
-                expected = self._prefix + self._encode(signer.digest(message))
+                expected = signer.sign(message)
                 for signature in presented:
                     if signature.isascii() and compare_digest(signature, expected):
                         return message
