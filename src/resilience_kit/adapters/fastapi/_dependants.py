@@ -33,17 +33,22 @@ from ._protect import Marker, is_async_generator, is_generator, marker_of
 _GUARDED = "_resilience_kit_route"
 _RESPONSE = "_resilience_kit_response"
 
+Arguments = dict[str, Any]
+
 
 def guard_dependant(dependant: Dependant) -> tuple[Protection, ...]:
     """A route's protections, outermost first. Calling it again changes nothing more."""
     assert dependant.call is not None
     route: _GuardedRoute | None = getattr(dependant.call, _GUARDED, None)
     if route is None:
-        marked = [marker.protection for marker in _take_markers(dependant, is_view=True)]
+        markers = list(_take_markers(dependant, is_view=True))
+        marked = [marker.protection for marker in markers]
         groups = [protection for protection in marked if protection.is_group]
         # A view's markers come innermost first. A decorator may have kept some from FastAPI.
         views = [protection for protection in reversed(marked) if not protection.is_group]
         route = _GuardedRoute(dependant, groups, [*protections_of(dependant.call), *views])
+        if any(marker.wrapper is dependant.call for marker in markers):
+            route.below_protect = vars(dependant.call)["__wrapped__"]
         if route.protections:
             dependant.call = route.wrapper()
     return route.protections
@@ -85,26 +90,31 @@ class _GuardedRoute:
         self.protections = self._groups + self._views
         self._view = dependant.call
         self._dependant = dependant
+        self.below_protect = self._view
+        """The view without its outermost decorator, if that is a `@protect`."""
 
     def wrapper(self) -> Callable[..., Any]:
         # Dependencies set their cookies on the response that FastAPI gives under this name.
         self._dependant.response_param_name = self._dependant.response_param_name or _RESPONSE
         if is_generator(self._view):
-            call: Callable[..., Any] = self._call_generator
+            call: Callable[[Arguments], Any] = self._call_generator
         else:
             call = self._call_async if is_awaited(self._view) else self._call_sync
 
         def wrapper(**values: Any) -> Any:
-            return call(**values)
+            return call(values)
 
         # Through `__wrapped__`, FastAPI sees whether the view is async or a generator.
         functools.update_wrapper(wrapper, self._view)
         setattr(wrapper, _GUARDED, self)
         return wrapper
 
-    async def _call_async(self, **values: Any) -> Any:
+    async def _call_async(self, values: Arguments) -> Any:
         exchange, given = _current_exchange(), self._take_response(values)
         try:
+            selection = exchange.selection
+            if not selection.all_late and selection.protections == self.protections:
+                return await self.below_protect(**values)  # Every guard has run already.
             if self._groups and (pending := self._admit(exchange)):
                 await arun(pending)
             return await self._view(**values)
@@ -113,7 +123,7 @@ class _GuardedRoute:
                 raise
             return AnswerResponse(exchange, _with_cookies(answer, given))
 
-    def _call_sync(self, **values: Any) -> Any:
+    def _call_sync(self, values: Arguments) -> Any:
         exchange, given = _current_exchange(), self._take_response(values)
         try:
             if self._groups:
@@ -122,7 +132,7 @@ class _GuardedRoute:
         except Answer as answer:
             return AnswerResponse(exchange, _with_cookies(answer, given))
 
-    def _call_generator(self, **values: Any) -> Any:
+    def _call_generator(self, values: Arguments) -> Any:
         """FastAPI calls this on the loop and cannot wait, so the stream waits for the guards."""
         exchange, given = _current_exchange(), self._take_response(values)
         exchange.taken.update(self._views)
@@ -158,7 +168,7 @@ class _GuardedRoute:
         for view in self._views:
             yield from exchange.admit_view(view) or ()
 
-    def _take_response(self, values: dict[str, Any]) -> Response:
+    def _take_response(self, values: Arguments) -> Response:
         name = self._dependant.response_param_name
         response: Response = values.pop(name) if name == _RESPONSE else values[name or ""]
         return response
