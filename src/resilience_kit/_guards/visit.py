@@ -98,7 +98,7 @@ class Visit(Outcome):
             self.quotas: list[Quota] = []
             self.kept: list[KeptResponse] = []
             self.taken: set[object] = set()
-            """Keys, circuits and streams' protections in use, so that each is taken only once."""
+            """What the request has reached: keys, circuits, lockouts and streams' protections."""
         else:
             self.within = within
             self.quotas, self.kept, self.taken = within.quotas, within.kept, within.taken

@@ -34,6 +34,7 @@ from resilience_kit.events import Limited
 from resilience_kit.stores import Store, StoreError, Window
 
 from .count_if import CountedIf
+from .missed_logins import MissedLoginCheck
 from .rates import Windows, as_text, parse_rate
 from .spelling import joined, name_of, spell, spell_value
 
@@ -73,6 +74,8 @@ class LimitRule(Rule):
             self.phase = Phase.EARLY
         elif limit.count_if and limit.needs_body:
             self.phase = Phase.EARLY  # A lockout by account, which must see the login fail.
+        elif limit.count_if and not self._is_off:
+            self.before_login = MissedLoginCheck(self, limit.count_if)
         # The commonest limit has one of our own keys, which can be called without waiting.
         is_plain = len(limit.keys) == 1 and _is_ours(limit.keys[0]) and not asks_user
         self._plain_key = limit.keys[0] if is_plain and not self._is_off else None
@@ -201,6 +204,8 @@ class LimitRule(Rule):
     def _ask_and_take(self, request: Incoming, binding: Binding, visit: Visit) -> Flow[None]:
         """With the user's own functions, any of which may be async."""
         limit = self.settings
+        if self.before_login:
+            visit.taken.add(self)
         if limit.needs_body and request.raw_body is None:
             yield request.read_body()
         parts, spell_key = [], functools.partial(spell, request=request)
