@@ -11,6 +11,8 @@ from asgiref.sync import sync_to_async
 from resilience_kit._base.flow import Pending, arun
 from resilience_kit._base.request_id import current
 from resilience_kit._guards.binding import Binding
+from resilience_kit._guards.idempotency.rule import IdempotencyRule
+from resilience_kit._guards.rule import BoundRule
 from resilience_kit._pipeline.admission import CANCELLED
 from resilience_kit._pipeline.answer import Answer
 from resilience_kit._pipeline.environ_request import environ_key
@@ -44,8 +46,13 @@ class DjangoExchange(Exchange):
     has_entered = has_met_route = is_in_view = False
     """Whether it has reached `GuardMiddleware`, then its `process_view`, and then passed that."""
 
-    after_login: list[Protection] | None = None
-    """While REST framework is yet to log the user in: the `@protect`s that wait for that."""
+    after_login: Guards | None = None
+    """While REST framework is yet to log the user in: the guards of `@protect` that wait for it."""
+
+    logins_before_key: tuple[object, ...] = ()
+    """The views of REST framework whose login a repeat must also pass, to get its replay."""
+
+    may_be_replayed = True
 
     uncaught: BaseException | None = None
     """What Django has announced with `got_request_exception`."""
@@ -112,15 +119,44 @@ class DjangoExchange(Exchange):
         nearer = plan.select(request.method, request.path).overrides.get(binding, ())
         return any(other.enabled for other in nearer)
 
-    def logged_in(self) -> None:
-        """REST framework has authenticated the request, and checked its permissions."""
-        waiting, self.after_login = self.after_login, None
-        if waiting is not None:
-            if self.has_ended:  # The view's thread goes on, but no guard can run any more.
-                raise RuntimeError(CANCELLED)
-            self.run_guards(self.admit_late)
-            for protection in waiting:
-                self.run_guards(self.admit_view, protection)
+    def holds_a_key(self) -> bool:
+        if not self.taken:
+            return False
+        guards = list(self.pipeline.bound.values())
+        return any(_replays(guard) and guard.binding.prefix in self.taken for guard in guards)
+
+    def admit_protection(self, protection: Protection) -> Pending:
+        """Like `admit_view`, but if a login is yet to come, the late guards wait for it."""
+        if self.after_login is None:
+            return self.admit_view(protection)
+        early: Guards = ()
+        late = self.selection.late_of_view.get(protection)
+        if late is None:  # The route did not show it, so its early guards have not run either.
+            request, level = self.request, self.pipeline.guards_of(protection)
+            positions = level.covering(request.method, request.path)
+            early = tuple(level.guards[at] for at in positions if not level.is_late(at))
+            late = tuple(level.guards[at] for at in positions if level.is_late(at))
+            if protection.caller:
+                request.use_caller_function(protection.caller)
+        self.after_login += late
+        return self.admit(early, late) if early else None
+
+    def admit_after_login(self, *, has_passed: bool = True) -> Pending:
+        """A view may answer although its login has failed or never ran. That earns no replay."""
+        if self.has_ended:  # The view's thread goes on, but no guard can run any more.
+            raise RuntimeError(CANCELLED)
+        guards = self.deferred
+        if self.after_login:
+            guards, self.awaits_view = guards + self.after_login, False
+        else:
+            self.awaits_view = any(self.selection.late_of_view.values())
+        self.deferred, self.after_login = (), None
+        if not has_passed:
+            guards = tuple(guard for guard in guards if not _replays(guard))
+        return self.admit(guards, ()) if guards else None
+
+    def admit_without_login(self) -> Pending:
+        return self.admit_after_login(has_passed=False)
 
     def run_guards(self, admit: Callable[..., Pending], *args: Any) -> None:
         """Call `admit(*args)`, and wait for whatever it leaves pending."""
@@ -139,6 +175,15 @@ class DjangoExchange(Exchange):
                 await arun(pending)
         except Answer:
             raise Answered from None
+
+
+def _replays(guard: BoundRule) -> bool:
+    return isinstance(guard.rule, IdempotencyRule)
+
+
+def is_served(response: Any) -> bool:
+    """Whether the client gets what it asked for."""
+    return bool(response.status_code < 300 or response.status_code == 304)
 
 
 def current_exchange() -> DjangoExchange | None:

@@ -12,12 +12,14 @@ from resilience_kit._http.headers import RawHeaders, to_raw
 from resilience_kit._http.messages import Response
 from resilience_kit._pipeline import streamed
 from resilience_kit._pipeline.plan import Selection
+from resilience_kit._pipeline.protection import Protection
 
 from . import _errors as errors
-from ._exchange import Answered, DjangoExchange, current_exchange
+from ._exchange import Answered, DjangoExchange, current_exchange, is_served
 from ._kit_middleware import KitMiddleware
 from ._layer import Layer, through_the_gate
-from ._rest_login import runs_guards_after_login
+from ._rest_login import watch_logins
+from ._routes import class_of
 from ._startup import guards_are_last
 from ._threads import InRequestThread
 from ._transaction import work_of
@@ -130,8 +132,8 @@ class GuardMiddleware(Layer):
     def _admit_late(self, exchange: DjangoExchange, view: object) -> Flow[None]:
         if work := work_of(exchange):
             yield work.step(work.before_view)
-        if runs_guards_after_login(view):
-            exchange.after_login = []
+        if watch_logins(class_of(view)):
+            exchange.after_login = ()
         else:
             yield self._run_deferred(exchange)
 
@@ -143,7 +145,11 @@ class GuardMiddleware(Layer):
 
     def _admit_what_is_left(self, exchange: DjangoExchange, has_no_route: bool) -> Flow[None]:
         """A cache can answer before the view or its login. That is no way past the guards."""
-        waiting, native = exchange.after_login or [], exchange.native
+        if exchange.after_login is not None:
+            yield InRequestThread(exchange.run_guards, exchange.admit_without_login)
+            return
+        waiting: list[Protection] = []
+        native = exchange.native
         was_cached = native.resolver_match is None and native.method in ("GET", "HEAD")
         if was_cached and not has_no_route and (match := exchange.arrived().resolved()):
             selection = self._for_view(exchange, match.func)
@@ -161,7 +167,7 @@ class GuardMiddleware(Layer):
         if exchange.answer is None:
             status = response.status_code
             has_no_route = status == 404 and exchange.native.resolver_match is None
-            if status < 300 or status == 304 or has_no_route:
+            if is_served(response) or has_no_route:
                 with suppress(Answered):
                     yield from self._admit_what_is_left(exchange, has_no_route)
         if exchange.answer is not None:
@@ -192,7 +198,13 @@ def _needs_care_or_was_cached(exchange: DjangoExchange, response: Any) -> object
 
 def _show(exchange: DjangoExchange, response: Any) -> bool:
     """Show the view's response to the watchers. True if they need no more of it."""
-    if exchange.in_doubt or exchange.begin(response.status_code, _headers_to_save(response)):
+    if exchange.in_doubt:
+        return True
+    has_seen_enough = exchange.begin(response.status_code, _headers_to_save(response))
+    if not exchange.may_be_replayed:
+        exchange.body = None  # Without one, the key's record says only that the request has run.
+        return True
+    if has_seen_enough:
         return True
     if not response.streaming:
         return exchange.record(response.content, last=True)

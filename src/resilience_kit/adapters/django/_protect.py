@@ -14,7 +14,9 @@ from resilience_kit._base.flow import is_async
 from resilience_kit._pipeline.protect import Protect
 from resilience_kit._pipeline.protection import Protection
 
-from ._exchange import DjangoExchange, current_exchange
+from ._exchange import DjangoExchange, current_exchange, is_served
+from ._rest_login import watch_logins
+from ._routes import class_of
 from ._startup import HOW_TO_INSTALL
 
 Guarded = TypeVar("Guarded", bound=Callable[..., Any])
@@ -35,19 +37,24 @@ class DjangoProtect(Protect):
 
         def sync_wrapper(*args: Any, **kwargs: Any) -> Any:
             if exchange := _exchange_to_guard(protection, args):
+                cls = _dispatching_class(target, args) if is_dispatch else class_of(target)
                 # In a class with async methods, `dispatch` is a plain function on the event loop.
-                if is_dispatch and iscoroutinefunction(exchange.native.resolver_match.func):
+                if is_dispatch and getattr(cls, "view_is_async", False):
                     return async_wrapper(*args, **kwargs)
-                exchange.run_guards(exchange.admit_view, protection)
+                if watch_logins(cls) and exchange.after_login is None:
+                    view = functools.partial(target, *args, **kwargs)
+                    return _call_with_its_login(exchange, protection, view)
+                exchange.run_guards(exchange.admit_protection, protection)
             return target(*args, **kwargs)
 
         async def async_wrapper(*args: Any, **kwargs: Any) -> Any:
             if exchange := _exchange_to_guard(protection, args):
+                watch_logins(None)
                 guards = exchange.selection.late_of_view.get(protection)
                 if guards is None:
                     guards = tuple(exchange.pipeline.guards_of(protection).guards)
                 await exchange.arun_guards(
-                    exchange.deferred + guards, exchange.admit_view, protection
+                    exchange.deferred + guards, exchange.admit_protection, protection
                 )
             return await cast(Any, target)(*args, **kwargs)
 
@@ -70,7 +77,7 @@ class DjangoProtect(Protect):
 
 
 def _exchange_to_guard(protection: Protection, args: tuple[Any, ...]) -> DjangoExchange | None:
-    """None if the guards are not to run now."""
+    """None if there are no guards to run."""
     exchange = current_exchange()
     if exchange is None or not exchange.has_met_guards():
         # The request follows `self` in a method. It has no match if a test calls the view itself.
@@ -79,7 +86,28 @@ def _exchange_to_guard(protection: Protection, args: tuple[Any, ...]) -> DjangoE
         return None
     if exchange.selection.late_of_view.get(protection) == ():
         return None  # All of them are early, and have run.
-    if exchange.after_login is not None:
-        exchange.after_login.append(protection)
-        return None
     return exchange
+
+
+def _dispatching_class(dispatch: Any, args: tuple[Any, ...]) -> type | None:
+    """`method_decorator` does not pass `self`, but gives a `partial` of the bound method."""
+    if args and isinstance(args[0], View):
+        return type(args[0])
+    method = inspect.unwrap(dispatch, stop=lambda each: isinstance(each, functools.partial))
+    view = getattr(getattr(method, "func", None), "__self__", None)
+    return type(view) if isinstance(view, View) else None
+
+
+def _call_with_its_login(
+    exchange: DjangoExchange, protection: Protection, view: Callable[[], Any]
+) -> Any:
+    """Another view has called one of REST framework's, so the route did not foretell its login."""
+    exchange.after_login = ()
+    try:
+        exchange.run_guards(exchange.admit_protection, protection)
+        response = view()
+        if exchange.after_login and is_served(response):  # A cache is no way past the guards.
+            exchange.run_guards(exchange.admit_without_login)
+        return response
+    finally:
+        exchange.after_login = None

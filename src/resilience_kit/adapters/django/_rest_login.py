@@ -1,50 +1,65 @@
 """Runs late guards after REST framework's login, which happens inside the view.
 
 Only then is a token's user known, and a revoked token must get no replay. REST framework has no
-hook there that a view cannot replace, so `initial` is wrapped, on the classes that need it.
+hook there that a view cannot replace, so `initial` is wrapped, once a project has a late guard.
+
+A view may also hand the request to one of REST framework's after the late guards have run. A replay
+would skip that login, so the response is then not saved.
 """
 
 from __future__ import annotations
 
 import functools
-import inspect
 import sys
+from collections.abc import Iterable
 from typing import Any
 from weakref import WeakSet
 
-from ._exchange import current_exchange
-from ._routes import class_of
+from ._exchange import DjangoExchange, current_exchange
+
+_LOGIN_METHODS = ("initial", "perform_authentication", "check_permissions")
+
+_LOGIN_CAME_TOO_LATE = (
+    "{view}'s login ran after an idempotency key had been claimed, because another view called it. "
+    "A replay would skip that login, so repeats get idempotency_response_unavailable. Put "
+    "@protect(Idempotency()) on {view}, and take Idempotency off the view that calls it. If the "
+    "kit has one, add the path to its exclude=."
+)
 
 _wrapped: WeakSet[type] = WeakSet()
 
 
-def runs_guards_after_login(view: object) -> bool:
-    """True for a view of REST framework, which from now on tells the exchange of its login."""
-    cls, views = class_of(view), sys.modules.get("rest_framework.views")
-    if cls is None or views is None or not issubclass(cls, views.APIView):
+def watch_logins(cls: type | None) -> bool:
+    """From now on, exchanges hear of each login. True if `cls` is a view class that has one."""
+    if "rest_framework" not in sys.modules:
         return False
-    if cls not in _wrapped:
-        if inspect.unwrap(cls.dispatch) is not views.APIView.dispatch:
-            _wrap_each_class_on_use(views.APIView)
-        _wrap_initial(cls)
+    base = _watched_base()
+    if cls is None or not issubclass(cls, base):
+        return False
+    _wrap_initial(cls)
     return True
 
 
 @functools.cache
-def _wrap_each_class_on_use(base: Any) -> None:
-    """A class's own `dispatch` may hand the request to another view, which then does the login."""
-    usual = base.initialize_request
+def _watched_base() -> type:
+    """Any view may hand the request to any other, so each class is wrapped as it is used."""
+    from rest_framework.views import APIView
+
+    usual = APIView.initialize_request
 
     @functools.wraps(usual)
     def initialize_request(view: Any, *args: Any, **kwargs: Any) -> Any:
-        if type(view) not in _wrapped:
-            _wrap_initial(type(view))
+        _wrap_initial(type(view))
         return usual(view, *args, **kwargs)
 
-    base.initialize_request = initialize_request
+    APIView.initialize_request = initialize_request
+    base: type = APIView
+    return base
 
 
 def _wrap_initial(cls: Any) -> None:
+    if cls in _wrapped:
+        return
     own = vars(cls).get("initial")
 
     def initial(view: Any, *args: Any, **kwargs: Any) -> Any:
@@ -52,8 +67,39 @@ def _wrap_initial(cls: Any) -> None:
         result = usual(*args, **kwargs)
         # In a subclass's `initial`, further checks may follow this call.
         if type(view) is cls and (exchange := current_exchange()):
-            exchange.logged_in()
+            _logged_in(exchange, view)
         return result
 
+    vars(initial)["own"] = own  # What the class itself had, if anything, for `_checks_of`.
     cls.initial = initial
     _wrapped.add(cls)
+
+
+def _logged_in(exchange: DjangoExchange, view: Any) -> None:
+    """REST framework has authenticated the request, and checked its permissions."""
+    if not exchange.holds_a_key():
+        exchange.logins_before_key += (view,)
+    elif _checks_more(view, exchange.logins_before_key):
+        exchange.may_be_replayed = False
+        exchange.pipeline.warnings.once(_LOGIN_CAME_TOO_LATE.format(view=type(view).__name__))
+    if exchange.after_login is not None:
+        exchange.run_guards(exchange.admit_after_login)
+
+
+def _checks_more(view: Any, earlier_views: Iterable[Any]) -> bool:
+    passed = [check for earlier in earlier_views for check in _checks_of(earlier)]
+    return any(check not in passed for check in _checks_of(view))
+
+
+def _checks_of(view: Any) -> list[object]:
+    """The classes and methods of the app's choosing by which a view's login may refuse."""
+    from rest_framework.permissions import AllowAny
+    from rest_framework.views import APIView
+
+    checks = [type(each) for each in (*view.get_authenticators(), *view.get_permissions())]
+    checks += view.permission_classes  # The instances of every `A | B` have the same type.
+    for cls in type(view).__mro__:
+        if cls is not APIView:
+            methods: list[Any] = [vars(cls).get(name) for name in _LOGIN_METHODS]
+            checks += [getattr(method, "own", method) for method in methods]
+    return [check for check in checks if check not in (AllowAny, None)]
