@@ -43,8 +43,11 @@ class DjangoExchange(Exchange):
     withholds = False
     """Whether it is a preflight, which gets no body from a view that needs authentication."""
 
-    has_entered = has_met_route = is_in_view = False
-    """Whether it has reached `GuardMiddleware`, then its `process_view`, and then passed that."""
+    has_entered = has_met_route = False
+    """Whether it has reached `GuardMiddleware`, and then its `process_view`."""
+
+    is_in_view = False
+    """For a transaction: whether it has passed that hook, and the view is yet to answer."""
 
     after_login: Guards | None = None
     """While REST framework is yet to log the user in: the guards of `@protect` that wait for it."""

@@ -76,7 +76,7 @@ class GuardMiddleware(Layer):
     def process_exception(self, request: Any, exception: Exception) -> None:
         """Django tells this first, whoever goes on to answer the exception."""
         if exchange := current_exchange():
-            exchange.error = exception
+            exchange.error, exchange.is_in_view = exception, False
             if exchange.watchers and not exchange.gate and errors.failed_after_the_view(exception):
                 exchange.begin(200, ())  # The view's work may well have been kept.
                 exchange.status, exchange.in_doubt = 500, True
@@ -131,7 +131,7 @@ class GuardMiddleware(Layer):
 
     def _admit_late(self, exchange: DjangoExchange, view: object) -> Flow[None]:
         if work := work_of(exchange):
-            yield work.step(work.before_view)
+            yield work.step(work.before_view, view)
         if watch_logins(class_of(view)):
             exchange.after_login = ()
         else:
@@ -164,6 +164,7 @@ class GuardMiddleware(Layer):
             yield InRequestThread(exchange.run_guards, exchange.admit_view, protection)
 
     def _finish(self, exchange: DjangoExchange, response: Any) -> Flow[Any]:
+        exchange.is_in_view = False
         if exchange.answer is None:
             status = response.status_code
             has_no_route = status == 404 and exchange.native.resolver_match is None

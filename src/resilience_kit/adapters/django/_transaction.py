@@ -28,14 +28,12 @@ from resilience_kit._guards.idempotency.transactions.table import (
 )
 
 from ._exchange import DjangoExchange, current_exchange
+from ._rollbacks import ClaimWatch, LossWatch
 from ._threads import InRequestThread
 
 T = TypeVar("T")
 
 _PARAMETER = re.compile(r":(\w+)")
-_LOOKS_LIKE_A_READ = re.compile(r"\s*(SELECT|SAVEPOINT|RELEASE|ROLLBACK)\b", re.IGNORECASE)
-_CALL_OR_INTO = re.compile(r"\b(?!COUNT\()\w+\(|\bINTO\b", re.IGNORECASE)
-_IN_ERROR = 3  # libpq's PQTRANS_INERROR
 
 _BROKEN = (
     "The request went on after a failed statement, but that had spoilt its transaction, so all of "
@@ -77,44 +75,46 @@ class DjangoWork(Work):
 
     _connection: Any = None
     _block: transaction.Atomic | None = None
-    _has_written = _is_own_statement = False
+    _losses: LossWatch
+    _view_is_atomic = False
 
     def __init__(self, alias: str) -> None:
         self.table = _table_of(alias)
         self._alias = alias
-        self._claims: list[_Claim] = []
+        self._exchange = current_exchange()
+        self._claims: list[ClaimWatch] = []
 
     def step(self, function: Callable[..., Any], *args: Any) -> Step:
         return InRequestThread(function, *args)
 
-    def before_view(self) -> None:
+    def before_view(self, view: object) -> None:
         """A key that a function finds is claimed late, perhaps inside one of the app's blocks."""
         connection = db.connections[self._alias]
-        if connection.settings_dict["ATOMIC_REQUESTS"] or connection.in_atomic_block:
+        has_atomic_requests = connection.settings_dict["ATOMIC_REQUESTS"]
+        is_exempt = self._alias in getattr(view, "_non_atomic_requests", ())
+        self._view_is_atomic = has_atomic_requests and not is_exempt
+        if has_atomic_requests or connection.in_atomic_block:
             self.open()
 
     def begin(self) -> None:
         connection = self._connection = db.connections[self._alias]
         if not self.has_begun and connection.in_atomic_block:
-            exchange, self.is_nested = current_exchange(), True
+            self.is_nested = True
             is_a_tests = getattr(connection.atomic_blocks[-1], "_from_testcase", False)
-            if exchange and exchange.is_in_view and not is_a_tests:
+            if self._is_in_view() and not is_a_tests:
                 raise TransactionError(_TOO_LATE)
         block = transaction.atomic(self._alias)
         with _failures():
             block.__enter__()
-        self._block, self.has_begun, self._has_written = block, True, False
-        connection.execute_wrappers.insert(0, self._watch)  # Others take theirs off the end.
+        self._block, self.has_begun = block, True
+        self._losses = LossWatch(connection, lambda: self._view_is_atomic and self._is_in_view())
+        connection.execute_wrappers.insert(0, self._losses)  # Others take theirs off the end.
 
     def execute(self, statement: str, parameters: Mapping[str, object]) -> Sequence[Sequence[Any]]:
-        self._is_own_statement = True
-        try:
-            with _failures(), self._connection.cursor() as cursor:
-                cursor.execute(_PARAMETER.sub(r"%(\1)s", statement), parameters or None)
-                rows: list[Sequence[Any]] = cursor.fetchall() if cursor.description else []
-                return rows
-        finally:
-            self._is_own_statement = False
+        with _failures(), self._losses.own_cursor() as cursor:
+            cursor.execute(_PARAMETER.sub(r"%(\1)s", statement), parameters or None)
+            rows: list[Sequence[Any]] = cursor.fetchall() if cursor.description else []
+            return rows
 
     def commit(self) -> None:
         """Django runs the app's `on_commit` callbacks as the block ends."""
@@ -133,71 +133,37 @@ class DjangoWork(Work):
 
     def claim(self, claim: Callable[[], T], claim_again: Callable[[], None]) -> T:
         found = claim()
-        self._claims.append(_Claim(self._connection, claim_again))
+        self._claims.append(ClaimWatch(self._connection, claim_again))
         return found
 
     def has_uncommitted_writes(self) -> bool:
         """Never, since the app's blocks have ended. This mends what they have left behind."""
-        if self._block is not None and self._is_broken():
-            callbacks = [entry[1] for entry in self._connection.run_on_commit]
-            if self._has_written or any(callback not in self._claims for callback in callbacks):
-                self.failure = TransactionError(_BROKEN)
-                return False
-            self.rollback()  # There is nothing to lose.
-            self.begin()
+        if self._block is not None and (self._reports_lost_work() or not self._losses.mend()):
+            self.failure = TransactionError(_BROKEN)
+            return False
         while self._claims:
             self._claims.pop().renew_if_undone()
         return False
 
-    def _is_broken(self) -> bool:
-        if self._connection.needs_rollback:
-            return True
-        info = getattr(self._connection.connection, "info", None)  # Only PostgreSQL has it.
-        return info is not None and info.transaction_status == _IN_ERROR
+    def _reports_lost_work(self) -> bool:
+        """With an error, `ATOMIC_REQUESTS` is meant to roll the view's work back."""
+        status = self._exchange and self._exchange.status
+        return self._losses.has_lost_work and (status or 0) < 400
 
-    def _watch(self, execute: Callable[..., Any], sql: object, *args: Any) -> Any:
-        result = execute(sql, *args)
-        if not (self._has_written or self._is_own_statement):
-            self._has_written = _may_write(str(sql))
-        return result
+    def _is_in_view(self) -> bool:
+        return self._exchange is not None and self._exchange.is_in_view
 
     def _end_block(self) -> None:
         block, self._block = self._block, None
         assert block is not None
-        self._connection.execute_wrappers.remove(self._watch)
+        self._connection.execute_wrappers.remove(self._losses)
         with _failures():
             block.__exit__(None, None, None)
-
-
-class _Claim:
-    """A claim within one of the app's blocks is undone if that is rolled back.
-
-    Django then also drops the `on_commit` callbacks that were added in it, which is how to tell.
-    """
-
-    def __init__(self, connection: Any, claim_again: Callable[[], None]) -> None:
-        self._connection, self._claim_again = connection, claim_again
-        connection.on_commit(self)
-
-    def __call__(self) -> None:
-        """As a callback, it has nothing to do."""
-
-    def renew_if_undone(self) -> None:
-        callbacks = self._connection.run_on_commit
-        others = [entry for entry in callbacks if self not in entry]
-        if len(others) == len(callbacks):
-            self._claim_again()
-        callbacks[:] = others
 
 
 def work_of(exchange: DjangoExchange) -> DjangoWork | None:
     found = transaction_of(exchange)
     return found.work if found and isinstance(found.work, DjangoWork) else None
-
-
-def _may_write(sql: str) -> bool:
-    """A `SELECT` can write too, through a function. A wrong guess costs only a loud failure."""
-    return not _LOOKS_LIKE_A_READ.match(sql) or bool(_CALL_OR_INTO.search(sql))
 
 
 @functools.cache
