@@ -28,6 +28,7 @@ from resilience_kit._guards.idempotency.transactions.table import (
 )
 
 from ._exchange import DjangoExchange, current_exchange
+from ._other_databases import OtherDatabases
 from ._rollbacks import ClaimWatch, LossWatch
 from ._threads import InRequestThread
 
@@ -82,6 +83,7 @@ class DjangoWork(Work):
         self.table = _table_of(alias)
         self._alias = alias
         self._exchange = current_exchange()
+        self._others = OtherDatabases(alias, self._is_in_view)
         self._claims: list[ClaimWatch] = []
 
     def step(self, function: Callable[..., Any], *args: Any) -> Step:
@@ -133,6 +135,7 @@ class DjangoWork(Work):
 
     def claim(self, claim: Callable[[], T], claim_again: Callable[[], None]) -> T:
         found = claim()
+        self._others.watch()  # Not sooner, since the login runs for a replay too.
         self._claims.append(ClaimWatch(self._connection, claim_again))
         return found
 
@@ -157,6 +160,7 @@ class DjangoWork(Work):
         block, self._block = self._block, None
         assert block is not None
         self._connection.execute_wrappers.remove(self._losses)
+        self._others.stop_watching()
         with _failures():
             block.__exit__(None, None, None)
 
