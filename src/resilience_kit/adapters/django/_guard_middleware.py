@@ -22,7 +22,6 @@ from ._layer import Layer, through_the_gate
 from ._request import DjangoRequest
 from ._rest_login import watch_logins
 from ._routes import class_of
-from ._startup import guards_are_last
 from ._threads import InRequestThread
 from ._transaction import work_of
 
@@ -35,7 +34,6 @@ class GuardMiddleware(Layer):
     def __init__(self, get_response: Callable[[Any], Any]) -> None:
         super().__init__(get_response)
         self._with_new_exchange = KitMiddleware(self)
-        self._needs_care = _needs_care if guards_are_last() else _needs_care_or_was_cached
         if self._is_async:  # Or Django would call the hook in a thread.
             vars(self)["process_view"] = self._process_view_async
 
@@ -63,7 +61,7 @@ class GuardMiddleware(Layer):
             if exchange.answer is None:
                 raise
             response = None
-        if self._needs_care(exchange, response):
+        if _needs_care(exchange, response):
             return run(self._finish(exchange, response))
         return response
 
@@ -99,7 +97,7 @@ class GuardMiddleware(Layer):
             if exchange.answer is None:
                 raise
             response = None
-        if self._needs_care(exchange, response):
+        if _needs_care(exchange, response):
             return await arun(self._finish(exchange, response))
         return response
 
@@ -130,9 +128,8 @@ class GuardMiddleware(Layer):
     def _for_view(self, exchange: DjangoExchange, view: object) -> Selection:
         request, exchange.has_met_route = exchange.request, True
         if request is NO_REQUEST:
-            request = exchange.request = DjangoRequest(
-                exchange.native, self._pipeline.request_settings
-            )
+            settings = self._pipeline.request_settings
+            request = exchange.request = DjangoRequest(exchange.native, settings)
         return self._project.plan_for(view, request.method).select(request.method, request.path)
 
     def _admit_late(self, exchange: DjangoExchange, view: object) -> Flow[None]:
@@ -194,13 +191,10 @@ class GuardMiddleware(Layer):
 
 
 def _needs_care(exchange: DjangoExchange, response: Any) -> object:
-    if exchange.answer is not None or response.status_code >= 400:
+    """Without a route, middleware further in has answered, such as the cache of the whole site."""
+    if exchange.answer is not None or response.status_code >= 400 or not exchange.has_met_route:
         return True
     return exchange.watchers or exchange.awaits_view or exchange.withholds
-
-
-def _needs_care_or_was_cached(exchange: DjangoExchange, response: Any) -> object:
-    return not exchange.has_met_route or _needs_care(exchange, response)
 
 
 def _show(exchange: DjangoExchange, response: Any) -> bool:

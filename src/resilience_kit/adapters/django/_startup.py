@@ -24,11 +24,6 @@ def check_order() -> None:
             raise ImproperlyConfigured(f"{path} comes after GuardMiddleware. {HOW_TO_INSTALL}")
 
 
-def guards_are_last() -> bool:
-    paths = list(settings.MIDDLEWARE)
-    return _position_of("GuardMiddleware", paths) == len(paths) - 1
-
-
 def _position_of(name: str, paths: list[str]) -> int:
     wanted = import_string(f"{_PACKAGE}.{name}")
     ancestries = [getattr(import_string(path), "__mro__", ()) for path in paths]
