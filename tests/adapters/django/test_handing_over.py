@@ -4,6 +4,7 @@ import uuid
 
 import pytest
 from asgiref.sync import sync_to_async
+from django.db import connections, transaction
 from django.http import HttpResponse
 from django.urls import path
 from django.utils.decorators import method_decorator
@@ -201,3 +202,23 @@ def test_a_cache_that_answers_before_the_inner_login_is_no_way_past_the_guards(s
     view = protect(RateLimit("1/hour", key=keys.caller))(cached).as_view()
     client = site(Kit(), [path("", by_a_function(view))])
     assert [client.post().status_code for _ in "ab"] == [200, 429]
+
+
+def test_the_fix_that_the_warning_names_restores_the_replay(usual_site, new_user):
+    urls = [path("orders", by_a_function(on_the_class(protect(Idempotency()))))]
+    client, ann = usual_site(Kit(Idempotency(exclude="/orders")), urls), new_user()
+    first, again = (client.post("/orders", key="k", headers=ann.token) for _ in "ab")
+    assert (first.status_code, again.text) == (200, first.text)
+
+
+def test_an_inner_views_transaction_is_refused_under_atomic_requests(
+    usual_site, new_user, database, caplog
+):
+    connections.settings[database]["ATOMIC_REQUESTS"] = True
+    inner = on_the_class(protect(Idempotency(transaction=Transaction(database))))
+    outer = by_a_function(inner)
+    exempt = transaction.non_atomic_requests(database)(by_a_function(inner))
+    client, ann = usual_site(Kit(), [path("a", outer), path("b", exempt)]), new_user()
+    statuses = [client.post(to, key=to, headers=ann.token).status_code for to in ("/a", "/b")]
+    assert statuses == [500, 200]
+    assert "@transaction.non_atomic_requests" in caplog.text

@@ -7,11 +7,12 @@ from django.contrib.auth.models import Group
 from django.contrib.sessions.models import Session
 from django.core.cache import cache
 from django.core.management import call_command
-from django.db import connection, transaction
+from django.db import connection, connections, transaction
 from django.http import HttpResponse
 from django.test import override_settings
 from django.urls import path
 from django.views.decorators.csrf import csrf_exempt
+from psycopg import sql
 from rest_framework import authentication, views
 
 from resilience_kit import Idempotency, Kit, errors
@@ -62,6 +63,22 @@ def test_a_write_to_a_second_database_is_refused(shop, database, write, caplog):
     assert shop(write).post(key="k").code == "internal_error"
     assert (groups(), ledger.names(database)) == (before, [])
     assert "second database, 'default'" in caplog.text and "on_commit" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "database", [pytest.param("postgresql", marks=pytest.mark.servers)], indirect=True
+)
+def test_a_statement_that_psycopg_composes_is_refused_too(usual_site, database):
+    @csrf_exempt
+    def view(request):
+        with connections[database].cursor() as cursor:
+            table = sql.Identifier("ledger_entry")
+            cursor.execute(sql.SQL("INSERT INTO {} (name) VALUES ('a')").format(table))
+        return HttpResponse()
+
+    client = usual_site(Kit(Idempotency(transaction=Transaction())), [path("", view)])
+    assert (client.post(key="k").status_code, ledger.names(database)) == (500, [])
+    assert client.post().status_code == 200
 
 
 def test_a_request_without_a_key_may_write_there(shop):

@@ -43,7 +43,8 @@ _BROKEN = (
 )
 _TOO_LATE = (
     "An atomic() block in the view would commit before the response is saved. Put @protect above "
-    "@transaction.atomic, and make any decorator above @protect use functools.wraps."
+    "@transaction.atomic, and make any decorator above @protect use functools.wraps. Under "
+    "ATOMIC_REQUESTS, a view that calls the guarded one needs @transaction.non_atomic_requests."
 )
 
 
