@@ -118,7 +118,8 @@ def test_duplicates_killed_workers_and_failed_commits_leave_one_row_for_each_key
         return status == 200
 
     def pay(key):
-        at_once(4, lambda: wait_until(lambda: is_paid(key), f"payment {key}"))
+        # If a worker dies during uvicorn's health check, none is restarted until that times out.
+        at_once(4, lambda: wait_until(lambda: is_paid(key), f"payment {key}", timeout=180))
 
     with serve(name, app, *flags, workers=2, env=env) as process, ThreadPoolExecutor(3) as clients:
         list(clients.map(pay, keys[3:]))  # The first requests also race to create the table.
