@@ -11,14 +11,9 @@ from django.apps import apps
 from django.conf import settings
 
 from resilience_kit._guards.idempotency.transactions.interface import TransactionError
+from resilience_kit._guards.idempotency.transactions.sql import START, WRITES
 
-_START = r"(?:\s|--[^\n]*+|/\*.*?\*/)*+"  # Comments may come first.
-_WRITES = re.compile(
-    rf"{_START}(?:insert|update|delete|merge|replace|truncate|create|alter|drop|call|do"
-    r"|with\b.*\b(?:insert\s+into|delete\s+from|update\s+\S+\s+(?:as\s+\S+\s+)?set))\b",
-    re.IGNORECASE | re.DOTALL,
-)
-_TABLE_WRITTEN = re.compile(rf"{_START}(?:INSERT INTO|UPDATE|DELETE FROM) (\S+)", re.DOTALL)
+_TABLE_WRITTEN = re.compile(rf"{START}(?:INSERT INTO|UPDATE|DELETE FROM) (\S+)", re.DOTALL)
 
 _OUTSIDE = (
     "A request with an idempotency key tried to write to a second database, {other!r}, which is "
@@ -61,7 +56,7 @@ class OtherDatabases:
             connection = context["connection"]
             is_composed = hasattr(sql, "as_string")  # With the `sql` module of psycopg.
             text = sql.as_string(context["cursor"].cursor) if is_composed else str(sql)
-            if _WRITES.match(text) and not _is_safe_to_repeat(text, connection):
+            if WRITES.match(text) and not _is_safe_to_repeat(text, connection):
                 message = _OUTSIDE.format(other=connection.alias, own=self._own_alias)
                 raise TransactionError(message)
         return execute(sql, parameters, many, context)

@@ -13,7 +13,13 @@ from typing import Any
 
 from sqlalchemy import Connection, RootTransaction
 
-from ._sql import NOTHING_MORE, REST, SETS, START, beginning_with
+from resilience_kit._guards.idempotency.transactions.sql import (
+    NOTHING_MORE,
+    REST,
+    SETS,
+    START,
+    beginning_with,
+)
 
 _ONLY_SETS = re.compile(rf"(?:{START}(?:{SETS})\b{REST};?)++{NOTHING_MORE}", re.IGNORECASE)
 _OUTLASTS_COMMIT = re.compile(

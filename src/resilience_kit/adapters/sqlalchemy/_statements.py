@@ -9,10 +9,16 @@ from sqlalchemy import Connection, Engine, event
 
 from resilience_kit._guards.idempotency.transactions.interface import TransactionError
 from resilience_kit._guards.idempotency.transactions.request import current_work
+from resilience_kit._guards.idempotency.transactions.sql import (
+    NOTHING_MORE,
+    REST,
+    SETS,
+    WRITES,
+    beginning_with,
+)
 
 from ._settings import note_on_ordinary
 from ._shares import SET_ON_THE_ENGINE, JoinedConnection
-from ._sql import NOTHING_MORE, REST, SETS, beginning_with
 from ._work import SessionWork
 from ._writer_queue import WriterQueue
 
@@ -28,10 +34,6 @@ _ENDS = beginning_with(r"commit|end|abort|rollback(?!\s+(?:\w+\s+)?to\b)")
 _IS_ONE_STATEMENT = re.compile(rf"{REST}{NOTHING_MORE}")
 _ENDS_AT_LAST = re.compile(
     rf";\s*+(?:commit|rollback)(?:\s+(?:work|transaction))?{NOTHING_MORE}", re.IGNORECASE
-)
-_WRITES = beginning_with(
-    r"insert|update|delete|merge|replace|truncate|create|alter|drop|call|do"
-    r"|with\b.*\b(?:insert\s+into|delete\s+from|update\s+\S+\s+(?:as\s+\S+\s+)?set)"
 )
 # The database's own count of a transaction's writes misses these.
 _WRITES_UNCOUNTED = beginning_with(r"create|alter|drop|notify|select\s+pg_notify")
@@ -72,7 +74,7 @@ def watch(engine: Engine) -> None:
 def report_other_writers(engine: Engine, queue: WriterQueue) -> None:
     @event.listens_for(engine, "before_cursor_execute")
     def report(connection: Connection, cursor: Any, statement: str, *_: object) -> None:
-        if queue.is_busy() and current_work() is None and _WRITES.match(statement):
+        if queue.is_busy() and current_work() is None and WRITES.match(statement):
             queue.note_other_writer(connection)
 
 
@@ -83,7 +85,7 @@ def _before_statement(
         if connection.share.is_joined:
             statement = _revised(connection, statement, parameters)
             connection.share.settings.note(statement, parameters)
-    elif _bypasses_transaction(connection) and _WRITES.match(statement):
+    elif _bypasses_transaction(connection) and WRITES.match(statement):
         raise TransactionError(_OUTSIDE)
     else:
         note_on_ordinary(connection, statement, parameters)
@@ -106,7 +108,7 @@ def _revised(connection: JoinedConnection, statement: str, parameters: object) -
     if _ENDS.match(statement) or _ENDS_AT_LAST.search(statement):
         raise TransactionError(_ENDED_BY_HAND)
     _check_same_modes(connection, statement)
-    writes = _WRITES if connection.share.commits_each_statement else _WRITES_UNCOUNTED
+    writes = WRITES if connection.share.commits_each_statement else _WRITES_UNCOUNTED
     if writes.match(statement):
         connection.share.note_write()
     elif _SETS.match(statement) and _READ_ONLY.search(f"{statement} {parameters}"):

@@ -1,4 +1,4 @@
-"""Pieces of the patterns by which the app's statements are recognised."""
+"""The patterns by which the app's statements are recognised, and pieces to make more from."""
 
 from __future__ import annotations
 
@@ -13,3 +13,9 @@ SETS = r"set|reset|select\s+(?:pg_catalog\.)?set_config"
 
 def beginning_with(words: str) -> re.Pattern[str]:
     return re.compile(rf"{START}(?:{words})\b", re.IGNORECASE | re.DOTALL)
+
+
+WRITES = beginning_with(
+    r"insert|update|delete|merge|replace|truncate|create|alter|drop|call|do"
+    r"|with\b.*\b(?:insert\s+into|delete\s+from|update\s+\S+\s+(?:as\s+\S+\s+)?set)"
+)
