@@ -78,6 +78,9 @@ class Rule:
     counts_by_caller = False
     needs_route = False
 
+    replays = False
+    """Whether it may answer with a saved response, which only the first sender must get."""
+
     keeps_state = False
     """Whether it would go wrong if each of several workers had a store of its own."""
 

@@ -21,7 +21,7 @@ from resilience_kit.errors import AppError
 
 from .answer import Answer
 from .pipeline import Pipeline
-from .plan import Guards, Selection
+from .plan import Guards, Selection, SortedGuards
 from .protection import Protection
 
 NO_REQUEST = as_incoming(Request("GET", "/"))
@@ -83,7 +83,7 @@ class Admission(Visit):
             raise RuntimeError(CANCELLED)
         own = self.selection.late_of_view.get(protection)
         if own is None:
-            return self._admit_hidden(protection)
+            return self.admit(self.meet_hidden(protection).in_order, ())
         guards, self.deferred, self.awaits_view = self.deferred + own, (), False
         return self.admit(guards, ()) if guards else None
 
@@ -101,6 +101,11 @@ class Admission(Visit):
         guard = self.pipeline.bound.get(rule) if isinstance(rule, Rule) else None
         return None if guard is None else guard.binding
 
+    def holds_a_key(self) -> bool:
+        """Whether a guard has taken a key, under which it means to save the response."""
+        guards = list(self.pipeline.bound.values()) if self.taken else []
+        return any(rule.replays and binding.prefix in self.taken for rule, binding in guards)
+
     def withhold_bodies(self) -> None:
         """Give the app no request body, and the client no body of a response under 400.
 
@@ -112,14 +117,13 @@ class Admission(Visit):
         """An exception is being answered as the error that it stands for."""
         raise NotImplementedError
 
-    def _admit_hidden(self, protection: Protection) -> Pending:
-        """The route did not show it: a decorator hides it, or it is on a helper function."""
-        request, level = self.request, self.pipeline.guards_of(protection)
+    def meet_hidden(self, protection: Protection) -> SortedGuards:
+        """The guards of a protection that the route did not show, as when a decorator hides it."""
+        request = self.request
         self.is_routine = False
         if protection.caller:
             request.use_caller_function(protection.caller)
-        positions = level.covering(request.method, request.path)
-        return self.admit(tuple(level.guards[at] for at in positions), ())
+        return self.pipeline.guards_of(protection).sorted_for(request.method, request.path)
 
     def admit(self, guards: Guards, later: Guards) -> Pending:
         """Run `guards`. The body is also read now if a guard that runs `later` will need it."""

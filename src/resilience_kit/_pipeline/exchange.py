@@ -44,6 +44,9 @@ class Exchange(Admission):
     in_doubt = False
     """Whether something has failed that may have been committing the view's work."""
 
+    may_be_replayed = True
+    """If not, the watchers get no body, and so a key's record says only that the request ran."""
+
     _room: int | None = None
     """While the body is being recorded: the most of it that is wanted."""
 
@@ -77,7 +80,7 @@ class Exchange(Admission):
             return True
         self.status, self.headers = status, headers
         room = self.ask_watchers()
-        if room is None:
+        if room is None or not self.may_be_replayed:
             return True
         length = promised_length(status, headers)
         if length == 0:  # The headers are all that the client will wait for.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from resilience_kit._guards.base import Guard, rule_of
 from resilience_kit._guards.binding import Binding
@@ -46,6 +47,14 @@ class Selection:
     """The nearest to the view that has `caller=`."""
 
 
+class SortedGuards(NamedTuple):
+    """All of the guards in the order given, and those on each side of the app's login."""
+
+    in_order: Guards
+    early: Guards
+    late: Guards
+
+
 class GuardList:
     """The guards of a kit or of one `protect`, indexed by their paths."""
 
@@ -71,6 +80,15 @@ class GuardList:
 
     def is_late(self, position: int) -> bool:
         return position in self._late
+
+    def sorted_for(self, method: str, path: str) -> SortedGuards:
+        """The guards that cover a request, for a list that is in no route's plan."""
+        positions = self.covering(method, path)
+        return SortedGuards(
+            in_order=tuple(self.guards[at] for at in positions),
+            early=tuple(self.guards[at] for at in positions if not self.is_late(at)),
+            late=tuple(self.guards[at] for at in positions if self.is_late(at)),
+        )
 
 
 class Plan:

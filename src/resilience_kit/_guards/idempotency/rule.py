@@ -31,7 +31,7 @@ _quoted = re.compile(rb'"((?:[^"\\]|\\["\\]){0,128})"').fullmatch  # RFC 9651, s
 
 class IdempotencyRule(Rule):
     phase = Phase.LATE
-    keeps_state = needs_records = True
+    replays = keeps_state = needs_records = True
 
     def __init__(self, guard_class: type, coverage: Coverage, options: Options) -> None:
         super().__init__(guard_class, coverage)

@@ -11,8 +11,6 @@ from asgiref.sync import sync_to_async
 from resilience_kit._base.flow import Flow, Pending, arun
 from resilience_kit._base.request_id import current
 from resilience_kit._guards.binding import Binding
-from resilience_kit._guards.idempotency.rule import IdempotencyRule
-from resilience_kit._guards.rule import BoundRule
 from resilience_kit._pipeline.admission import CANCELLED
 from resilience_kit._pipeline.answer import Answer
 from resilience_kit._pipeline.environ_request import environ_key
@@ -54,8 +52,6 @@ class DjangoExchange(Exchange):
 
     logins_before_key: tuple[object, ...] = ()
     """The views of REST framework whose login a repeat must also pass, to get its replay."""
-
-    may_be_replayed = True
 
     uncaught: BaseException | None = None
     """What Django has announced with `got_request_exception`."""
@@ -124,12 +120,6 @@ class DjangoExchange(Exchange):
         nearer = plan.select(request.method, request.path).overrides.get(binding, ())
         return any(other.enabled for other in nearer)
 
-    def holds_a_key(self) -> bool:
-        if not self.taken:
-            return False
-        guards = list(self.pipeline.bound.values())
-        return any(_replays(guard) and guard.binding.prefix in self.taken for guard in guards)
-
     def admit_protection(self, protection: Protection) -> Pending:
         """Like `admit_view`, but if a login is yet to come, the late guards wait for it."""
         if self.after_login is None:
@@ -137,12 +127,7 @@ class DjangoExchange(Exchange):
         early: Guards = ()
         late = self.selection.late_of_view.get(protection)
         if late is None:  # The route did not show it, so its early guards have not run either.
-            request, level = self.request, self.pipeline.guards_of(protection)
-            positions = level.covering(request.method, request.path)
-            early = tuple(level.guards[at] for at in positions if not level.is_late(at))
-            late = tuple(level.guards[at] for at in positions if level.is_late(at))
-            if protection.caller:
-                request.use_caller_function(protection.caller)
+            _, early, late = self.meet_hidden(protection)
         self.after_login += late
         return self.admit(early, late) if early else None
 
@@ -157,7 +142,7 @@ class DjangoExchange(Exchange):
             self.awaits_view = any(self.selection.late_of_view.values())
         self.deferred, self.after_login = (), None
         if not has_passed:
-            guards = tuple(guard for guard in guards if not _replays(guard))
+            guards = tuple(guard for guard in guards if not guard.rule.replays)
         return self.admit(guards, ()) if guards else None
 
     def admit_without_login(self) -> Pending:
@@ -184,10 +169,6 @@ def wait_for_guards(pending: Flow[None]) -> None:
         run_in_this_thread(pending)
     except Answer:
         raise Answered from None
-
-
-def _replays(guard: BoundRule) -> bool:
-    return isinstance(guard.rule, IdempotencyRule)
 
 
 def is_served(response: Any) -> bool:

@@ -199,13 +199,7 @@ def _needs_care(exchange: DjangoExchange, response: Any) -> object:
 
 def _show(exchange: DjangoExchange, response: Any) -> bool:
     """Show the view's response to the watchers. True if they need no more of it."""
-    if exchange.in_doubt:
-        return True
-    has_seen_enough = exchange.begin(response.status_code, _headers_to_save(response))
-    if not exchange.may_be_replayed:
-        exchange.body = None  # Without one, the key's record says only that the request has run.
-        return True
-    if has_seen_enough:
+    if exchange.in_doubt or exchange.begin(response.status_code, _headers_to_save(response)):
         return True
     if not response.streaming:
         return exchange.record(response.content, last=True)
