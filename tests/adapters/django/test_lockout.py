@@ -4,6 +4,8 @@ import pytest
 from django.http import HttpResponse
 from django.test import Client
 from django.urls import path
+from rest_framework.decorators import api_view, permission_classes
+from rest_framework.permissions import IsAuthenticated
 
 from resilience_kit import Kit, RateLimit
 from resilience_kit.adapters.django import protect
@@ -34,3 +36,21 @@ def test_the_key_may_read_the_form_and_the_count_can_be_reset(project, content_t
         assert attempt("bob", "right") == 200
         lockout.reset("ada")
         assert attempt("ada", "right") == 200
+
+
+@pytest.mark.parametrize("needs_body", [False, True])
+def test_it_counts_rest_frameworks_401s_or_says_that_it_cannot(usual_site, caplog, needs_body):
+    lockout = RateLimit(
+        "2/15m", key=lambda request: "ada", needs_body=needs_body, count_if=lambda code: code == 401
+    )
+
+    @api_view(["POST"])
+    @permission_classes([IsAuthenticated])
+    @protect(lockout)
+    def view(request):
+        return HttpResponse()
+
+    client = usual_site(Kit(), [path("", view)])
+    statuses = [client.post(headers={"Authorization": "Token guess"}).status_code for _ in "abc"]
+    assert statuses == [401, 401, 429 if needs_body else 401]
+    assert caplog.text.count("missed a failed login") == (0 if needs_body else 1)
