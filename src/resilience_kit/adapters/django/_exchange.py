@@ -8,7 +8,7 @@ from typing import Any
 
 from asgiref.sync import sync_to_async
 
-from resilience_kit._base.flow import Flow, Pending, arun
+from resilience_kit._base.flow import Pending, arun
 from resilience_kit._base.request_id import current
 from resilience_kit._guards.binding import Binding
 from resilience_kit._pipeline.admission import CANCELLED
@@ -98,18 +98,16 @@ class DjangoExchange(Exchange):
 
     def admit_before_login(self, selection: Selection, guards: Guards) -> Pending:
         """Like `admit_early`, but in two parts: before Django has found the view, and after."""
-        if self._have_run:
-            guards = self.not_yet_run(guards)
-        self.selection = selection
-        self._have_run += guards
+        self.selection, self._have_run = selection, self._have_run + guards
         if selection.all_late:
             self.deferred, self.awaits_view = selection.late, True
         if selection.names_caller and selection.names_caller.caller:
             self.request.use_caller_function(selection.names_caller.caller)
         return self.admit(guards, selection.all_late)
 
-    def not_yet_run(self, guards: Guards) -> Guards:
-        return tuple([guard for guard in guards if guard not in self._have_run])
+    def not_yet_run(self, selection: Selection) -> Guards:
+        early, have_run = selection.early_with_preparations, self._have_run
+        return tuple([guard for guard in early if guard not in have_run]) if have_run else early
 
     def is_overridden(self, binding: Binding) -> bool:
         """Not by a guard behind `super()`, which does not cover the work before that call."""
@@ -150,8 +148,11 @@ class DjangoExchange(Exchange):
 
     def run_guards(self, admit: Callable[..., Pending], *args: Any) -> None:
         """Call `admit(*args)`, and wait for whatever it leaves pending."""
-        if pending := admit(*args):
-            wait_for_guards(pending)
+        try:
+            if pending := admit(*args):
+                run_in_this_thread(pending)
+        except Answer:
+            raise Answered from None
 
     async def arun_guards(self, guards: Guards, admit: Callable[..., Pending], *args: Any) -> None:
         """`run_guards`, from a coroutine. `guards` includes all that `admit` may run."""
@@ -162,13 +163,6 @@ class DjangoExchange(Exchange):
                 await arun(pending)
         except Answer:
             raise Answered from None
-
-
-def wait_for_guards(pending: Flow[None]) -> None:
-    try:
-        run_in_this_thread(pending)
-    except Answer:
-        raise Answered from None
 
 
 def is_served(response: Any) -> bool:

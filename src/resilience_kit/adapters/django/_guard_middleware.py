@@ -11,15 +11,13 @@ from resilience_kit._base.request_id import current
 from resilience_kit._http.headers import RawHeaders, to_raw
 from resilience_kit._http.messages import Response
 from resilience_kit._pipeline import streamed
-from resilience_kit._pipeline.admission import NO_REQUEST
 from resilience_kit._pipeline.plan import Selection
 from resilience_kit._pipeline.protection import Protection
 
 from . import _errors as errors
-from ._exchange import Answered, DjangoExchange, current_exchange, is_served, wait_for_guards
+from ._exchange import Answered, DjangoExchange, current_exchange, is_served
 from ._kit_middleware import KitMiddleware
 from ._layer import Layer, through_the_gate
-from ._request import DjangoRequest
 from ._rest_login import watch_logins
 from ._routes import class_of
 from ._threads import InRequestThread
@@ -54,8 +52,7 @@ class GuardMiddleware(Layer):
         try:
             if self._pipeline.kit_rules or request.content_type == _UPLOAD:
                 selection = self._before_routing(exchange)
-                if pending := exchange.admit_before_login(selection, selection.early):
-                    wait_for_guards(pending)
+                exchange.run_guards(exchange.admit_before_login, selection, selection.early)
             response = self._get_response(request)
         except (Answered, BaseExceptionGroup):
             if exchange.answer is None:
@@ -69,8 +66,7 @@ class GuardMiddleware(Layer):
         """Django calls this after the CSRF check, and just before the view."""
         exchange: Any = current.get()
         selection = self._for_view(exchange, view)
-        if pending := exchange.admit_before_login(selection, selection.early_with_preparations):
-            wait_for_guards(pending)
+        exchange.run_guards(exchange.admit_before_login, selection, exchange.not_yet_run(selection))
         if selection.all_late:
             run(self._admit_late(exchange, view))
         exchange.is_in_view = True
@@ -104,7 +100,7 @@ class GuardMiddleware(Layer):
     async def _process_view_async(self, request: Any, view: Any, args: Any, kwargs: Any) -> None:
         exchange: Any = current.get()
         selection = self._for_view(exchange, view)
-        early = exchange.not_yet_run(selection.early_with_preparations)
+        early = exchange.not_yet_run(selection)
         await exchange.arun_guards(early, exchange.admit_before_login, selection, early)
         if selection.all_late:
             await arun(self._admit_late(exchange, view))
@@ -126,10 +122,9 @@ class GuardMiddleware(Layer):
         return plan.select(request.method, request.path)
 
     def _for_view(self, exchange: DjangoExchange, view: object) -> Selection:
+        if not exchange.has_met_guards():
+            exchange.request = exchange.arrived()
         request, exchange.has_met_route = exchange.request, True
-        if request is NO_REQUEST:
-            settings = self._pipeline.request_settings
-            request = exchange.request = DjangoRequest(exchange.native, settings)
         return self._project.plan_for(view, request.method).select(request.method, request.path)
 
     def _admit_late(self, exchange: DjangoExchange, view: object) -> Flow[None]:
@@ -157,7 +152,7 @@ class GuardMiddleware(Layer):
         if was_cached and not has_no_route and (match := exchange.arrived().resolved()):
             selection = self._for_view(exchange, match.func)
             if selection.protections:
-                early, waiting = selection.early_with_preparations, list(selection.late_of_view)
+                early, waiting = exchange.not_yet_run(selection), list(selection.late_of_view)
                 yield InRequestThread(
                     exchange.run_guards, exchange.admit_before_login, selection, early
                 )

@@ -11,18 +11,15 @@ from asgiref.sync import iscoroutinefunction
 from django.views import View
 
 from resilience_kit._base.flow import is_async
-from resilience_kit._base.request_id import current
 from resilience_kit._pipeline.protect import Protect
 from resilience_kit._pipeline.protection import Protection
 
-from ._exchange import DjangoExchange, is_served
+from ._exchange import DjangoExchange, current_exchange, is_served
 from ._rest_login import watch_logins
 from ._routes import class_of
 from ._startup import HOW_TO_INSTALL
 
 Guarded = TypeVar("Guarded", bound=Callable[..., Any])
-
-_NO_GUARDS = f"This view has @protect, but no guards have run. {HOW_TO_INSTALL}"
 
 
 class DjangoProtect(Protect):
@@ -39,11 +36,7 @@ class DjangoProtect(Protect):
         is_dispatch = getattr(target, "__name__", None) == "dispatch"
 
         def sync_wrapper(*args: Any, **kwargs: Any) -> Any:
-            exchange = current.get()
-            if not isinstance(exchange, DjangoExchange):
-                _require_direct_call(args)
-            elif exchange.selection.late_of_view.get(protection) != ():  # Or all have run, early.
-                _require_guards(exchange)
+            if exchange := _exchange_to_guard(protection, args):
                 cls = _dispatching_class(target, args) if is_dispatch else class_of(target)
                 # In a class with async methods, `dispatch` is a plain function on the event loop.
                 if is_dispatch and getattr(cls, "view_is_async", False):
@@ -55,12 +48,9 @@ class DjangoProtect(Protect):
             return target(*args, **kwargs)
 
         async def async_wrapper(*args: Any, **kwargs: Any) -> Any:
-            exchange = current.get()
-            if not isinstance(exchange, DjangoExchange):
-                _require_direct_call(args)
-            elif (guards := exchange.selection.late_of_view.get(protection)) != ():
-                _require_guards(exchange)
+            if exchange := _exchange_to_guard(protection, args):
                 watch_logins(None)
+                guards = exchange.selection.late_of_view.get(protection)
                 if guards is None:
                     guards = tuple(exchange.pipeline.guards_of(protection).guards)
                 await exchange.arun_guards(
@@ -86,15 +76,17 @@ class DjangoProtect(Protect):
         return cls
 
 
-def _require_direct_call(args: tuple[Any, ...]) -> None:
-    """The request has no match if a test calls the view itself. In a method, it follows `self`."""
-    if any(getattr(arg, "resolver_match", None) for arg in args[:2]):
-        raise RuntimeError(_NO_GUARDS)
-
-
-def _require_guards(exchange: DjangoExchange) -> None:
-    if not exchange.has_met_guards():
-        raise RuntimeError(_NO_GUARDS)
+def _exchange_to_guard(protection: Protection, args: tuple[Any, ...]) -> DjangoExchange | None:
+    """None if there are no guards to run."""
+    exchange = current_exchange()
+    if exchange is None or not exchange.has_met_guards():
+        # The request follows `self` in a method. It has no match if a test calls the view itself.
+        if exchange or any(getattr(arg, "resolver_match", None) for arg in args[:2]):
+            raise RuntimeError(f"This view has @protect, but no guards have run. {HOW_TO_INSTALL}")
+        return None
+    if exchange.selection.late_of_view.get(protection) == ():
+        return None  # All of them are early, and have run.
+    return exchange
 
 
 def _dispatching_class(dispatch: Any, args: tuple[Any, ...]) -> type | None:
