@@ -125,12 +125,21 @@ class DjangoExchange(Exchange):
         early: Guards = ()
         late = self.selection.late_of_view.get(protection)
         if late is None:  # The route did not show it, so its early guards have not run either.
-            _, early, late = self.meet_hidden(protection)
+            hidden = self.meet_hidden(protection)
+            early, late = hidden.early, hidden.late
         self.after_login += late
         return self.admit(early, late) if early else None
 
-    def admit_after_login(self, *, has_passed: bool = True) -> Pending:
+    def admit_after_login(self) -> Pending:
+        guards = self._take_waiting_guards()
+        return self.admit(guards, ()) if guards else None
+
+    def admit_without_login(self) -> Pending:
         """A view may answer although its login has failed or never ran. That earns no replay."""
+        guards = tuple(guard for guard in self._take_waiting_guards() if not guard.rule.replays)
+        return self.admit(guards, ()) if guards else None
+
+    def _take_waiting_guards(self) -> Guards:
         if self.has_ended:  # The view's thread goes on, but no guard can run any more.
             raise RuntimeError(CANCELLED)
         guards = self.deferred
@@ -139,12 +148,7 @@ class DjangoExchange(Exchange):
         else:
             self.awaits_view = any(self.selection.late_of_view.values())
         self.deferred, self.after_login = (), None
-        if not has_passed:
-            guards = tuple(guard for guard in guards if not guard.rule.replays)
-        return self.admit(guards, ()) if guards else None
-
-    def admit_without_login(self) -> Pending:
-        return self.admit_after_login(has_passed=False)
+        return guards
 
     def run_guards(self, admit: Callable[..., Pending], *args: Any) -> None:
         """Call `admit(*args)`, and wait for whatever it leaves pending."""
