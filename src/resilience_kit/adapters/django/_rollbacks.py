@@ -108,7 +108,7 @@ class LossWatch:
         return info is not None and info.transaction_status == _IN_ERROR
 
     def _has_work(self) -> bool:
-        callbacks = [entry[1] for entry in self._connection.run_on_commit]
+        callbacks = [_callback_of(entry) for entry in self._connection.run_on_commit]
         if self._has_written or not all(isinstance(each, ClaimWatch) for each in callbacks):
             return True
         try:
@@ -145,10 +145,16 @@ class ClaimWatch:
 
     def renew_if_undone(self) -> None:
         callbacks = self._connection.run_on_commit
-        others = [entry for entry in callbacks if self not in entry]
+        others = [entry for entry in callbacks if _callback_of(entry) is not self]
         if len(others) == len(callbacks):
             self._claim_again()
         callbacks[:] = others
+
+
+def _callback_of(entry: tuple[object, object, bool]) -> object:
+    """`entry` is one of a connection's `run_on_commit`."""
+    _savepoints, callback, _is_robust = entry
+    return callback
 
 
 def _may_write(sql: str) -> bool:
