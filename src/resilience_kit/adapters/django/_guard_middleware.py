@@ -18,7 +18,7 @@ from . import _errors as errors
 from ._exchange import Answered, DjangoExchange, current_exchange, is_served
 from ._kit_middleware import KitMiddleware
 from ._layer import Layer, through_the_gate
-from ._rest_login import watch_logins
+from ._rest_login import watch_login_of
 from ._routes import class_of
 from ._threads import InRequestThread
 from ._transaction import work_of
@@ -130,7 +130,7 @@ class GuardMiddleware(Layer):
     def _admit_late(self, exchange: DjangoExchange, view: object) -> Flow[None]:
         if work := work_of(exchange):
             yield work.step(work.before_view, view)
-        if watch_logins(class_of(view)):
+        if watch_login_of(class_of(view)):
             exchange.after_login = ()
         else:
             yield self._run_deferred(exchange)

@@ -15,7 +15,7 @@ from resilience_kit._pipeline.protect import Protect
 from resilience_kit._pipeline.protection import Protection
 
 from ._exchange import DjangoExchange, current_exchange, is_served
-from ._rest_login import watch_logins
+from ._rest_login import watch_login_of, watch_logins
 from ._routes import class_of
 from ._startup import HOW_TO_INSTALL
 
@@ -41,7 +41,7 @@ class DjangoProtect(Protect):
                 # In a class with async methods, `dispatch` is a plain function on the event loop.
                 if is_dispatch and getattr(cls, "view_is_async", False):
                     return async_wrapper(*args, **kwargs)
-                if watch_logins(cls) and exchange.after_login is None:
+                if watch_login_of(cls) and exchange.after_login is None:
                     view = functools.partial(target, *args, **kwargs)
                     return _call_with_its_login(exchange, protection, view)
                 exchange.run_guards(exchange.admit_protection, protection)
@@ -49,7 +49,7 @@ class DjangoProtect(Protect):
 
         async def async_wrapper(*args: Any, **kwargs: Any) -> Any:
             if exchange := _exchange_to_guard(protection, args):
-                watch_logins(None)
+                watch_logins()  # The view may call one of REST framework's.
                 guards = exchange.selection.late_of_view.get(protection)
                 if guards is None:
                     guards = tuple(exchange.pipeline.guards_of(protection).guards)

@@ -29,12 +29,15 @@ _LOGIN_CAME_TOO_LATE = (
 _wrapped: WeakSet[type] = WeakSet()
 
 
-def watch_logins(cls: type | None) -> bool:
-    """From now on, exchanges hear of each login. True if `cls` is a view class that has one."""
-    if "rest_framework" not in sys.modules:
-        return False
-    base = _watched_base()
-    if cls is None or not issubclass(cls, base):
+def watch_logins() -> type | None:
+    """From now on, exchanges hear of each login. Returns `APIView`, if the project uses it."""
+    return _watched_base() if "rest_framework" in sys.modules else None
+
+
+def watch_login_of(cls: type | None) -> bool:
+    """Like `watch_logins`. True if `cls` is a view class that has a login of REST framework's."""
+    base = watch_logins()
+    if base is None or cls is None or not issubclass(cls, base):
         return False
     _wrap_initial(cls)
     return True
