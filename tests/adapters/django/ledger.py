@@ -4,7 +4,12 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
+import pytest
 from django.db import connections, models
+
+on_postgresql = pytest.mark.parametrize(
+    "database", [pytest.param("postgresql", marks=pytest.mark.servers)], indirect=True
+)
 
 
 @functools.cache

@@ -13,10 +13,6 @@ from tests.adapters.django import ledger
 
 INSERT = "INSERT INTO ledger_entry (name) VALUES ('first')"
 
-on_postgresql = pytest.mark.parametrize(
-    "database", [pytest.param("postgresql", marks=pytest.mark.servers)], indirect=True
-)
-
 
 @pytest.fixture(params=["autocommit", "atomic requests"])
 def shop(request, site, database):
@@ -77,7 +73,7 @@ def test_a_write_that_is_lost_is_no_success(shop, database, write, caplog):
     assert "atomic() block of its own" in caplog.text
 
 
-@on_postgresql
+@ledger.on_postgresql
 @pytest.mark.parametrize(
     "failure", [swallows_a_failed_write, swallows_a_failed_read, swallows_a_failed_copy]
 )

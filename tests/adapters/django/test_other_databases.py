@@ -65,9 +65,7 @@ def test_a_write_to_a_second_database_is_refused(shop, database, write, caplog):
     assert "second database, 'default'" in caplog.text and "on_commit" in caplog.text
 
 
-@pytest.mark.parametrize(
-    "database", [pytest.param("postgresql", marks=pytest.mark.servers)], indirect=True
-)
+@ledger.on_postgresql
 def test_a_statement_that_psycopg_composes_is_refused_too(usual_site, database):
     @csrf_exempt
     def view(request):

@@ -26,10 +26,6 @@ from tests.support.commit_cutter import CommitCutter
 
 VIEWS = "tests.adapters.django.views"
 
-on_postgresql = pytest.mark.parametrize(
-    "database", [pytest.param("postgresql", marks=pytest.mark.servers)], indirect=True
-)
-
 
 class Till:
     """A view that writes a row, and then does what the test has told it to for that run."""
@@ -126,7 +122,7 @@ def test_a_commit_that_fails_is_a_crash_and_never_the_success(site, database, tr
     assert site(Kit(once(database)), urls).post(key="k").text == "run 2"
 
 
-@on_postgresql
+@ledger.on_postgresql
 def test_a_connection_that_is_cut_during_the_commit_is_never_a_success(site, database):
     described = connections.settings[database]
     client = site(Kit(once(database)), [path("", Till(database))])
@@ -140,7 +136,7 @@ def test_a_connection_that_is_cut_during_the_commit_is_never_a_success(site, dat
         assert [client.post(key=key).text for key in ("answer", "question")] == ["run 3", "run 4"]
 
 
-@on_postgresql
+@ledger.on_postgresql
 def test_a_connection_that_is_lost_in_the_view_is_no_success(site, database):
     def hangs_up(name):
         with contextlib.suppress(OperationalError), connections[database].cursor() as cursor:
@@ -152,7 +148,7 @@ def test_a_connection_that_is_lost_in_the_view_is_no_success(site, database):
     assert ledger.names(database) == ["run 2"]
 
 
-@on_postgresql
+@ledger.on_postgresql
 @pytest.mark.parametrize(
     "options",
     [
