@@ -157,6 +157,18 @@ def test_its_views_run_only_in_an_app_with_a_kit_however_late_that_is_installed(
     assert ("Call install(app, kit)" in caplog.text) != installed
 
 
+@pytest.mark.parametrize("installed, status", [(False, 500), (True, 401)])
+def test_a_blueprint_that_is_guarded_once_registered_is_never_left_open(installed, status, caplog):
+    app, api = flask.Flask("app"), blueprint("api", "/a")
+    app.register_blueprint(api)
+    app.register_blueprint(blueprint("open", "/a"))
+    protect(ApiKey(lambda key: None))(api)
+    if installed:
+        install(app, Kit())
+    assert statuses(app.test_client(), "/api/a", "/open/a") == [status, 200]
+    assert ("The blueprint api has protect(...)" in caplog.text) != installed
+
+
 def test_mistakes_are_named():
     async def caller(request):
         return "ada"

@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import flask
-from flask.sansio.blueprints import BlueprintSetupState
 
 from resilience_kit._base.flow import is_async, run
 from resilience_kit._guards.base import Guard
 from resilience_kit._pipeline.protect import Protect, require_sync
-from resilience_kit._pipeline.protection import NOT_INSTALLED, Protection
+from resilience_kit._pipeline.protection import NOT_INSTALLED, Protection, protections_of
 
 from ._exchange import NAME, current_exchange, current_request
 
@@ -26,8 +25,8 @@ class FlaskProtect(Protect):
     def __call__(self, target: Guarded, /) -> Guarded:
         if isinstance(target, flask.Blueprint):
             self._protect_group(f"blueprint {target.name}").mark_group(target)
-            # Flask refuses `record` once a blueprint is registered, as it is in a second app.
-            target.deferred_functions.append(_require_a_kit)
+            # The blueprint may be registered already, and it does not know with which apps.
+            flask.request_started.connect(_require_a_kit)
             return cast(Guarded, target)
         if isinstance(target, flask.Flask):
             raise TypeError("To guard a whole app, give the guards to its Kit")
@@ -47,19 +46,16 @@ class FlaskProtect(Protect):
         return cast(Guarded, wrapper)
 
 
-def _require_a_kit(state: BlueprintSetupState) -> None:
+def _require_a_kit(app: flask.Flask, **_: object) -> None:
     """Only a kit runs a blueprint's guards, so an app without one must not serve its routes."""
-
-    def check() -> None:
-        if NAME not in flask.current_app.extensions:
+    if NAME in app.extensions:
+        return
+    for name in flask.request.blueprints:
+        if protections_of(app.blueprints.get(name)):
             raise RuntimeError(
                 f"The blueprint {name} has protect(...), but its app has no kit. "
                 "Call install(app, kit)."
             )
-
-    name = f"{state.name_prefix}.{state.name}".lstrip(".")
-    if NAME not in state.app.extensions:
-        state.app.before_request_funcs.setdefault(name, []).insert(0, check)
 
 
 def _admit(protection: Protection) -> None:
