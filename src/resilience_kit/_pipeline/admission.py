@@ -103,7 +103,9 @@ class Admission(Visit):
 
     def holds_a_key(self) -> bool:
         """Whether a guard has taken a key, under which it means to save the response."""
-        guards = list(self.pipeline.bound.values()) if self.taken else []
+        if not self.taken:
+            return False
+        guards = list(self.pipeline.bound.values())  # A copy, since another thread may add one.
         return any(rule.replays and binding.prefix in self.taken for rule, binding in guards)
 
     def withhold_bodies(self) -> None:
