@@ -13,7 +13,7 @@ from django.conf import settings
 from resilience_kit._guards.idempotency.transactions.interface import TransactionError
 from resilience_kit._guards.idempotency.transactions.sql import START, WRITES
 
-_TABLE_WRITTEN = re.compile(rf"{START}(?:INSERT INTO|UPDATE|DELETE FROM) (\S+)", re.DOTALL)
+_TABLE_WRITTEN = re.compile(rf"{START}(?:INSERT INTO|UPDATE|DELETE FROM) (?P<table>\S+)", re.DOTALL)
 
 _OUTSIDE = (
     "A request with an idempotency key tried to write to a second database, {other!r}, which is "
@@ -71,4 +71,4 @@ def _is_safe_to_repeat(write: str, connection: Any) -> bool:
     tables = [model._meta.db_table for model in sessions]
     tables += [str(cache.get("LOCATION")) for cache in settings.CACHES.values()]
     written = _TABLE_WRITTEN.match(write)
-    return written is not None and written[1] in map(connection.ops.quote_name, tables)
+    return written is not None and written["table"] in map(connection.ops.quote_name, tables)

@@ -94,9 +94,10 @@ class LossWatch:
     def _note_failure(self, savepoint: str | None) -> None:
         connection = self._connection
         self._before_failure = savepoint if self._is_in_error() else None
-        if self._is_in_atomic_view() and not self._is_in_apps_block():
-            for of_view in connection.savepoint_ids[self._depth : self._depth + 1]:
-                self._rollback_of_view = connection.ops.savepoint_rollback_sql(of_view)
+        has_inner_block = len(connection.savepoint_ids) > self._depth
+        if has_inner_block and self._is_in_atomic_view() and not self._is_in_apps_block():
+            of_view = connection.savepoint_ids[self._depth]
+            self._rollback_of_view = connection.ops.savepoint_rollback_sql(of_view)
 
     def _is_in_apps_block(self) -> bool:
         """Then a failure spoils only that block, which is the app's own concern."""

@@ -142,17 +142,18 @@ class DjangoWork(Work):
 
     def has_uncommitted_writes(self) -> bool:
         """Never, since the app's blocks have ended. This mends what they have left behind."""
-        if self._block is not None and (self._reports_lost_work() or not self._losses.mend()):
+        if self._block is not None and (self._hides_lost_work() or not self._losses.mend()):
             self.failure = TransactionError(_BROKEN)
             return False
         while self._claims:
             self._claims.pop().renew_if_undone()
         return False
 
-    def _reports_lost_work(self) -> bool:
-        """With an error, `ATOMIC_REQUESTS` is meant to roll the view's work back."""
-        status = self._exchange and self._exchange.status
-        return self._losses.has_lost_work and (status or 0) < 400
+    def _hides_lost_work(self) -> bool:
+        """Whether the response claims success for work that `ATOMIC_REQUESTS` has rolled back."""
+        status = self._exchange.status if self._exchange else None
+        is_an_error = status is not None and status >= 400  # Then the rollback is meant.
+        return self._losses.has_lost_work and not is_an_error
 
     def _is_in_view(self) -> bool:
         return self._exchange is not None and self._exchange.is_in_view
